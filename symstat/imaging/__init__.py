@@ -1,0 +1,1 @@
+"""Images and maps as arrays: CTF, projection, back-projection, alignment and simulation."""
