@@ -72,7 +72,7 @@ def spell(label: str, column: np.ndarray) -> list[bytes]:
     if column.dtype.kind != "f":
         pattern = b"%d "
     elif label.startswith("rln"):
-        pattern, column = b"%.6f ", column.astype(float).round(6) + 0.0  # adding zero clears the sign of -0.0
+        pattern, column = b"%.6f ", np.where(np.abs(column) < 5e-7, 0.0, column)  # no -0.000000
     else:
         pattern = b"%.9g "
     return (pattern * len(column) % tuple(column.tolist())).split()

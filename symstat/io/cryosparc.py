@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from symstat.io.interpret import interpret, without_optical_columns
 from symstat.io.locations import StackSearch
 from symstat.io.particles import Particles
 from symstat.io.star import Table
+
+log = logging.getLogger(__name__)
 
 _SAME_UNITS = {
     labels.PIXEL_SIZE: "blob/psize_A",
@@ -45,6 +48,8 @@ def symbol_for_source(symbol: str, source: str) -> str:
     # In a subgroup such as I:C5, the parent alone fixes the axes.
     parent, colon, subgroup = symbol.partition(":")
     bare = parent.strip().upper()
+    if bare == "I":
+        log.warning("For cryoSPARC particles, symmetry I is taken to be I1. If the refinement used I2, give I2.")
     explicit = f"{bare}y" if re.fullmatch(r"D[0-9]+", bare) else {"T": "T222", "I": "I1"}.get(bare, parent)
     return explicit + colon + subgroup
 
@@ -116,7 +121,9 @@ def _paths(dataset: Dataset, name: str) -> list[bytes]:
 def _image_columns(dataset: Dataset) -> dict[str, np.ndarray]:
     columns = {}
     if "blob/path" in dataset:
-        places = zip(dataset.values("blob/idx", "iu").tolist(), _paths(dataset, "blob/path"))
+        # RELION takes a .mrc file for a map, and refuses an index into it, unless the name says that it is a stack.
+        stacks = (path + b":mrcs" if path.endswith(b".mrc") else path for path in _paths(dataset, "blob/path"))
+        places = zip(dataset.values("blob/idx", "iu").tolist(), stacks)
         columns[labels.IMAGE_NAME] = cells.text_column(b"%06d@%s" % (index + 1, path) for index, path in places)
     if "blob/shape" in dataset and dataset.values("blob/shape", "iu", 2).all():
         columns[labels.BOX] = dataset.values("blob/shape", "iu", 2)[:, 0]

@@ -51,7 +51,7 @@ class Layout(NamedTuple):
 
     def pixels(self, raw: bytes | memoryview, sections: int) -> np.ndarray:
         """(sections, height, width) values, of the file's own type, from the bytes that those sections span."""
-        stored = np.ndarray((sections, self.section_bytes), np.uint8, raw, strides=(self.stride_bytes, 1))
+        stored: np.ndarray = np.ndarray((sections, self.section_bytes), np.uint8, raw, strides=(self.stride_bytes, 1))
         if self.pixel_type == FOUR_BIT:
             nibbles = np.stack([stored & 15, stored >> 4], axis=-1)
             return nibbles.reshape(sections, self.height, -1)[:, :, : self.width]

@@ -35,8 +35,9 @@ def count_lines(path: Path, stop_above: int) -> int:
 
 def _chunks(path: Path) -> Iterator[bytes]:
     with open_unzipped(path) as file:
-        encoding = _wide_encoding(file.read(4))
-        file.seek(0)
+        start = file.read(4)
+        encoding = _wide_encoding(start)
+        file.seek(len(codecs.BOM_UTF8) if start.startswith(codecs.BOM_UTF8) else 0)
         decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
         while True:
             raw = file.read(_CHUNK_BYTES)

@@ -26,8 +26,8 @@ class ImageLocations(NamedTuple):
 
     def first_rows(self) -> np.ndarray:
         """The first row of each distinct image. A name that cannot be understood counts as distinct."""
-        keys = np.where(self.numbers == BAD_INDEX, -1 - np.arange(len(self.stacks)), self.stacks << 32)
-        keys += np.where(self.numbers == WHOLE_FILE, 1, self.numbers.clip(min=0))
+        keys = (self.stacks << 32) + self.numbers - WHOLE_FILE
+        keys = np.where(self.numbers == BAD_INDEX, -1 - np.arange(len(keys)), keys)
         return np.sort(np.unique(keys, return_index=True)[1])
 
 

@@ -33,7 +33,7 @@ def read_map(path: PathLike) -> tuple[np.ndarray, float | None]:
         limits.check_box(file, box)
         stream.seek(layout.offset_bytes)
         # Section by section, so that a damaged header cannot make us reserve memory for data that is not there.
-        sections = []
+        sections: list[np.ndarray] = []
         for _ in range(box):
             raw = stream.read(layout.stride_bytes)
             if len(raw) < layout.section_bytes:

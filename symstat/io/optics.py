@@ -32,12 +32,12 @@ def modernise(path: Path, table: Table, optics: Table | None, pixel_size_angstro
     if lacking:
         table, optics = _regroup(table, optics, rows, lacking)
 
-    for in_pixels, in_angstrom in zip(labels.ORIGINS_PIXELS, labels.ORIGINS_ANGSTROM):
-        if in_pixels in table and in_angstrom not in table:
-            with np.errstate(over="ignore"):
-                origins = table.numbers(in_pixels) * pixel_sizes
-            if np.isfinite(origins).all():
-                table = table.with_columns({in_angstrom: origins})
+    in_pixels = all(label in table for label in labels.ORIGINS_PIXELS)
+    if in_pixels and not any(label in table for label in labels.ORIGINS_ANGSTROM):
+        with np.errstate(over="ignore"):
+            origins = np.array([table.numbers(label) for label in labels.ORIGINS_PIXELS]) * pixel_sizes
+        if np.isfinite(origins).all():
+            table = table.with_columns(dict(zip(labels.ORIGINS_ANGSTROM, origins)))
     return Table("particles", table.columns), Table("optics", optics.columns)
 
 

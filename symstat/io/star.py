@@ -6,7 +6,6 @@ as 255, and neither names the row of a fault. Here every value stays the bytes t
 
 from __future__ import annotations
 
-import codecs
 import logging
 import re
 from dataclasses import dataclass, field, replace
@@ -26,7 +25,7 @@ _ROWS_PER_WRITE = 20_000
 # In order: a quotation, a comment or a quotation that never ends, a bare word.
 _WORD = re.compile(rb"""".*?"(?!\S)|'.*?'(?!\S)|[#"'].*|\S+""")
 _HASH, _UNDERSCORE, _DOUBLE_QUOTE, _SINGLE_QUOTE = b"#_\"'"
-_KEYWORD_INITIALS = b"_dDlL" + codecs.BOM_UTF8[:1]
+_KEYWORD_INITIALS = b"_dDlL"
 
 
 @dataclass(frozen=True)
@@ -132,13 +131,14 @@ class _Parser:
 
     def feed(self, lines: list[bytes]) -> None:
         width, waiting = self._row_target()
-        for self.line_number, line in enumerate(lines, self.line_number + 1):
+        for line in lines:
+            self.line_number += 1
             plain = _HASH not in line and _DOUBLE_QUOTE not in line and _SINGLE_QUOTE not in line
             words = line.split() if plain else self._split(line)
             if len(words) == width and (words[0][0] not in _KEYWORD_INITIALS or not _is_keyword(words[0])):
                 waiting += words
             elif words:
-                self._statement(line)
+                self._statement(words)
                 width, waiting = self._row_target()
         if self.table and self.table.looped:
             self.table.pack()
@@ -169,11 +169,8 @@ class _Parser:
             raise self._refusal("a quotation is not closed. Add the closing quote, or copy the file again")
         return words
 
-    def _statement(self, line: bytes) -> None:
+    def _statement(self, words: list[bytes]) -> None:
         """Any line that is not a well-formed row."""
-        if line.startswith(codecs.BOM_UTF8):
-            line = line[len(codecs.BOM_UTF8) :]
-        words = self._split(line) if line.strip() else []
         while words:
             word, words = words[0], words[1:]
             if word[:5].lower() == b"data_" and (not words or _is_keyword(words[0])):
@@ -247,7 +244,7 @@ class _Parser:
 
 
 def _is_keyword(word: bytes) -> bool:
-    return word.lower().startswith((b"_", b"data_", b"loop_", codecs.BOM_UTF8))
+    return word.lower().startswith((b"_", b"data_", b"loop_"))
 
 
 def _completeness(value: bytes) -> tuple[bool, int]:
