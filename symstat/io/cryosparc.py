@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from pathlib import Path
+from typing import Sequence
 
 import numpy as np
 
@@ -85,9 +86,8 @@ class _Alignments:
 
     def __init__(self, dataset: Dataset) -> None:
         self.dataset = dataset
-        matches = (re.fullmatch(r"alignments_class_([0-9]{1,9})/pose", name) for name in dataset.fields)
-        classes = sorted((match[1] for match in matches if match), key=int)
-        self.groups = ["alignments3D"] if "alignments3D/pose" in dataset else [f"alignments_class_{k}" for k in classes]
+        # The passthrough file may still hold the alignments of an earlier job.
+        self.groups = _alignment_groups(dataset.main_fields) or _alignment_groups(dataset.fields)
         if not self.groups:
             cause = "only 2D angles" if "alignments2D/pose" in dataset else "no 3D angles"
             hint = "" if dataset.has_passthrough else ", or the passthrough file if that holds the alignments"
@@ -107,6 +107,13 @@ class _Alignments:
             chosen = self.choice == number
             values[chosen] = self.dataset.numbers(f"{group}/{name}", *shape)[chosen]
         return values
+
+
+def _alignment_groups(fields: Sequence[str]) -> list[str]:
+    if "alignments3D/pose" in fields:
+        return ["alignments3D"]
+    matches = (re.fullmatch(r"alignments_class_([0-9]{1,9})/pose", name) for name in fields)
+    return [f"alignments_class_{number}" for number in sorted((match[1] for match in matches if match), key=int)]
 
 
 def _paths(dataset: Dataset, name: str) -> list[bytes]:

@@ -39,6 +39,7 @@ class Dataset:
         main = _Part(path, _records(path), slice(None))
         self.count = len(main.records)
         joined = _join(main, passthrough) if passthrough else _join_usual_passthrough(main)
+        self.main_fields = main.records.dtype.names or ()
         self.has_passthrough = joined is not None
         self._homes = {name: part for part in (joined, main) if part for name in part.records.dtype.names or ()}
 

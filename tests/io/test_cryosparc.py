@@ -109,7 +109,8 @@ def test_each_particle_takes_the_pose_of_its_likeliest_class(tmp_path, sample, f
         classes[f"alignments_class_{number}/pose"] = fields["alignments3D/pose"] * chosen[:, None]
         classes[f"alignments_class_{number}/shift"] = fields["alignments3D/shift"] * chosen[:, None]
         classes[f"alignments_class_{number}/psize_A"] = fields["alignments3D/psize_A"]
-    particles = read(tmp_path, classes)
+    earlier = {**fields, "alignments3D/pose": fields["alignments3D/pose"][::-1]}
+    particles = read(tmp_path, classes, passthrough=formats.write_cs(tmp_path / "earlier.cs", earlier))
     np.testing.assert_allclose(particles.poses, sample.poses, atol=1e-6)
     np.testing.assert_allclose(particles.origins_angstrom, sample.origins_angstrom, atol=1e-5)
     assert particles.column("rlnClassNumber") == list(map(str, best + 1))
