@@ -122,6 +122,9 @@ def _regroup(table: Table, optics: Table, rows: np.ndarray, lacking: dict[str, n
             values = cells.numbers(column)
             codes = np.unique(column if np.isnan(values).any() else values, return_inverse=True)[1]
             _, first_rows, groups = np.unique(groups * len(rows) + codes, return_index=True, return_inverse=True)
+    # In order of appearance, as RELION converts: its refinements take their pixel size from the first group.
+    order = np.lexsort((first_rows, rows[first_rows]))
+    first_rows, groups = first_rows[order], np.argsort(order)[groups]
     optics = optics.take(rows[first_rows]).with_columns({label: lacking[label][first_rows] for label in lacking})
     if len(first_rows) > groups_before:
         numbers = np.arange(1, len(first_rows) + 1)

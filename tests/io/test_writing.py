@@ -207,4 +207,6 @@ def test_relion_converts_an_old_file_as_we_do(tmp_path):
     old = formats.write_relion30(tmp_path / "old.star", original)
     command = ["relion_convert_star", "--i", "old.star", "--o", "new.star"]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    formats.assert_same_particles(read_particles(tmp_path / "new.star"), read_particles(old))
+    theirs, ours = read_particles(tmp_path / "new.star"), read_particles(old)
+    formats.assert_same_particles(ours, theirs)
+    np.testing.assert_array_equal(ours.optics_groups, theirs.optics_groups)
