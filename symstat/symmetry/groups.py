@@ -92,7 +92,7 @@ class PointGroup:
         if not self.axes:
             return np.array([0.0, 0.0, 1.0])
         main = self.axes[0][0]
-        if self.family == "C":
+        if len(self.axes) == 1:
             across = np.cross([0, 0, 1] if abs(main[1]) > 0.9 else [0, 1, 0], main)
             return across / np.linalg.norm(across)
         # Midway to the nearest 2-fold: the unit then has the axes on its corners.

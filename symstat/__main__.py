@@ -1,0 +1,5 @@
+import sys
+
+from symstat.cli import main
+
+sys.exit(main())

@@ -1,0 +1,113 @@
+"""Where in a view a blob is really present, judged without any class label.
+
+Clustering makes blobs out of noise, so a class average is no evidence. The evidence here is the spread of all the
+cluster's images at one place: a feature on one mate gives a few images a value that noise does not reach.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from symstat.compiled import fast_kernel
+
+BLOB_SIGMAS_PIXELS = (1.2, 1.7, 2.4, 3.4)
+_HEIGHTS = (1.5, 2.2, 3.0, 4.5)  # of a blob, in standard deviations of one filtered image
+_BINS, _BINS_PER_SIGMA = 64, 4
+_FALSE_ALARM_RATE = 0.01  # per cluster
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The best-supported kind of blob, and the log likelihood ratio for it at each place."""
+
+    sigma_pixels: float
+    sign: int
+    height: float
+    log_ratio: np.ndarray
+    threshold: float
+
+    @property
+    def found(self) -> bool:
+        return bool(self.log_ratio.max() > self.threshold)
+
+
+@dataclass(frozen=True)
+class Highlight:
+    """A place in pixels from the origin, the log likelihood ratio there, and the class's mean in one image's noise."""
+
+    x: float
+    y: float
+    score: float
+    height: float
+
+
+def empty_histograms(places: int) -> np.ndarray:
+    return np.zeros((len(BLOB_SIGMAS_PIXELS), places, _BINS), np.int32)
+
+
+@fast_kernel
+def count_values(values: np.ndarray, histograms: np.ndarray) -> None:
+    """Add (N, P) values, in units of their noise, to (P, bins) histograms."""
+    for place in range(values.shape[1]):
+        for image in range(len(values)):
+            histograms[place, int(min(max(values[image, place] * _BINS_PER_SIGMA + _BINS / 2, 0), _BINS - 1))] += 1
+
+
+def weigh_evidence(histograms: np.ndarray, points: np.ndarray, order: int) -> Evidence:
+    """Compare "a share of the images has a blob here" with "noise alone", at each of (P, 2) points."""
+    values = (np.arange(_BINS) - _BINS / 2 + 0.5) / _BINS_PER_SIGMA
+    shares = sorted({min(copies / order, 0.5) for copies in (0.3, 1, 5)})
+    kinds = list(product((1, -1), _HEIGHTS, shares))
+    per_bin = [_mixture_log_ratio(sign * values, height, share) for sign, height, share in kinds]
+    ratios = np.einsum("wpb,kb->wkp", histograms.astype(float), np.minimum(per_bin, 6.0), optimize=True)
+    # Neighbours, ice and junk are tied to no view, so they raise whole rings.
+    rings = np.maximum(np.rint(np.hypot(*points.T) / 2), 2)
+    for ring in np.unique(rings):
+        floor = np.quantile(ratios[:, :, rings == ring], 0.25, axis=2, keepdims=True)
+        scatter = np.sqrt(2 * np.maximum(floor, 0))
+        ratios[:, :, rings == ring] -= np.maximum(floor, 0) + 5 * scatter
+    threshold = float(np.log(len(points) * len(kinds) / _FALSE_ALARM_RATE))
+    support = np.maximum(ratios - threshold, 0).sum(axis=2) / np.array(BLOB_SIGMAS_PIXELS)[:, None] ** 2
+    support[:, len(kinds) // 2 :] *= 0.7  # under C2, a blob on one mate is also a hole on the other
+    width, kind = np.unravel_index(support.argmax(), support.shape)
+    sign, height, _ = kinds[kind]
+    if support.max() == 0:
+        return Evidence(BLOB_SIGMAS_PIXELS[1], 1, height, ratios[1].max(axis=0), threshold)
+    same_sign = [number for number, other in enumerate(kinds) if other[0] == sign]
+    return Evidence(BLOB_SIGMAS_PIXELS[width], sign, height, ratios[width, same_sign].max(axis=0), threshold)
+
+
+def _mixture_log_ratio(values: np.ndarray, height: float, share: float) -> np.ndarray:
+    """The symmetric map holds the blob's average, which lowers both parts of the mixture."""
+    without, with_blob = (mean * values - mean**2 / 2 for mean in (-share * height, (1 - share) * height))
+    return np.logaddexp(np.log1p(-share) + without, np.log(share) + with_blob)
+
+
+def clustering_features(values: np.ndarray, evidence: Evidence) -> np.ndarray:
+    """Turn (N, P) filtered residuals into what K-means compares, in place.
+
+    A blob covers few pixels, so stretching the contrast finds classes that plain correlation misses. It also makes
+    blobs out of noise, so it is used only where the evidence shows that there are some.
+    """
+    if evidence.found:
+        values *= evidence.sign
+        np.square(np.maximum(values, 0, out=values), out=values)
+    values -= values.mean(axis=0)
+    return values
+
+
+def find_highlights(class_mean: np.ndarray, size: int, evidence: Evidence, points: np.ndarray) -> list[Highlight]:
+    """The peaks of one class's (P,) mean filtered residual that lie where the evidence holds, highest first."""
+    heights = evidence.sign * class_mean
+    least = max(0.5 * evidence.height, 0.7 * heights.max(), 4 / np.sqrt(size))
+    found: list[Highlight] = []
+    peaks = np.flatnonzero(heights >= least)
+    for place in peaks[np.argsort(-heights[peaks])]:
+        near = np.hypot(*(points - points[place]).T) <= 3 * evidence.sigma_pixels
+        if heights[place] == heights[near].max() and evidence.log_ratio[place] > evidence.threshold:
+            centre = np.average(points[near], axis=0, weights=np.maximum(heights[near] - heights[place] / 2, 0))
+            found.append(Highlight(*centre, float(evidence.log_ratio[place]), float(class_mean[place])))
+    return found

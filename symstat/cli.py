@@ -1,0 +1,181 @@
+"""The command line: arguments in, one job called, files out."""
+
+from __future__ import annotations
+
+import argparse
+import errno
+import logging
+import os
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn, Sequence
+
+from symstat import __version__
+from symstat.errors import InputError
+from symstat.options import (
+    ClassifyOptions,
+    ClusterOptions,
+    Execution,
+    LocateOptions,
+    SimulateOptions,
+    Source,
+    StatsOptions,
+    flag_of,
+)
+
+_JOBS = {
+    "stats": (StatsOptions, "mean and variance of the orientations under the symmetry"),
+    "cluster": (ClusterOptions, "cluster the orientations under the symmetry"),
+    "classify": (ClassifyOptions, "class averages that show an asymmetric feature"),
+    "locate": (LocateOptions, "test for an asymmetric feature, find its site and each particle's true pose"),
+}
+_RESUME = "Run the same command again to resume."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _add_options(parser: Any, options: type, leave_out: Sequence[str] = ()) -> None:
+    for item in fields(options):
+        rules, flag = item.metadata, flag_of(item.name, item.metadata)
+        if item.name in leave_out:
+            continue
+        if item.default is False:
+            parser.add_argument(flag, dest=item.name, action="store_true", help=rules["help"])
+            continue
+        parser.add_argument(
+            flag,
+            dest=item.name,
+            type=rules["kind"],
+            default=item.default,
+            required=item.default == "",
+            help=rules["help"] + ("" if item.default in (None, "") else " (default: %(default)s)"),
+            metavar=rules.get("metavar", None if "choices" in rules else "N"),
+            **{name: rules[name] for name in ("choices", "nargs") if name in rules},
+        )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="symstat", description="Find asymmetric features on symmetric cryo-EM particles.")
+    parser.add_argument("--version", action="version", version=f"symstat {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    demo = command("demo", "simulate a small virus with one bound protein, and find it")
+    demo.add_argument("--out", default="symstat-demo", metavar="DIR", help="folder (default: %(default)s)")
+    _add_options(demo, Execution)
+    simulate = command("simulate", "write a simulated particle set with a known feature")
+    simulate.add_argument("--out", required=True, metavar="DIR", help="folder for the particles")
+    _add_options(simulate, SimulateOptions)
+    _add_options(simulate, Execution, leave_out=("scheduler", "memory_gb"))
+    for name, (options, purpose) in _JOBS.items():
+        job = command(name, purpose)
+        job.add_argument("particles_path", metavar="PARTICLES", help="refined particles: RELION .star or cryoSPARC .cs")
+        job.add_argument("--out", required=name != "stats", metavar="DIR", help="folder for the result")
+        if name == "stats":
+            job.add_argument("--json", action="store_true", help="print the figures as JSON")
+        _add_options(job, options)
+        _add_options(job.add_argument_group("reading the particles"), Source)
+        _add_options(job.add_argument_group("running"), Execution)
+    figure = command("figure", "save one figure of a result as PNG or PDF")
+    figure.add_argument("result", metavar="DIR", help="a result folder")
+    figure.add_argument("name", nargs="?", metavar="NAME", help="the figure; leave it out to list the names")
+    figure.add_argument("--out", metavar="FILE", help="a .png or .pdf file (default: NAME.png)")
+    figure.add_argument("--overwrite", action="store_true", help="replace an existing file")
+    return parser
+
+
+def _gather(options: type, arguments: argparse.Namespace) -> Any:
+    values = {item.name: getattr(arguments, item.name, item.default) for item in fields(options)}
+    return options(**{name: tuple(value) if isinstance(value, list) else value for name, value in values.items()})
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    if arguments.command == "figure":
+        _figure(arguments)
+        return
+    execution = _gather(Execution, arguments)
+    if arguments.command == "demo":
+        from symstat.demo import run_demo
+
+        print(run_demo(Path(arguments.out), execution))
+    elif arguments.command == "simulate":
+        options = _gather(SimulateOptions, arguments)
+        from symstat.jobs.simulate import simulate
+
+        print(f"Particles: {simulate(options, arguments.out, execution)}")
+    else:
+        _job(arguments, _gather(_JOBS[arguments.command][0], arguments), _gather(Source, arguments), execution)
+
+
+def _job(arguments: argparse.Namespace, options: Any, source: Source, execution: Execution) -> None:
+    from symstat.jobs.result import REPORT, as_json
+    from symstat.report.verdict import verdict
+    from symstat.runner import run_job, stats_only
+
+    if arguments.out is None:
+        summary = stats_only(options, arguments.particles_path, source, execution)
+    else:
+        summary = run_job(options, arguments.particles_path, arguments.out, source, execution).summary
+    if getattr(arguments, "json", False):
+        print(as_json(summary), end="")
+        return
+    print(verdict(summary))
+    if arguments.out is not None:
+        print(f"Report: {Path(arguments.out) / REPORT}")
+
+
+def _figure(arguments: argparse.Namespace) -> None:
+    from symstat.jobs.result import StoredResult
+    from symstat.report import figure_names, save_figure
+
+    result = StoredResult(arguments.result)
+    if arguments.name is None:
+        if arguments.out or arguments.overwrite:
+            raise InputError(f"Name the figure to save: one of {', '.join(figure_names(result))}.")
+        print("\n".join(figure_names(result)))
+        return
+    out = Path(arguments.out or f"{arguments.name}.png")
+    if out.exists() and not arguments.overwrite:
+        raise InputError(f"{out} exists. Name another --out, or add --overwrite.")
+    save_figure(result, arguments.name, out)
+    print(f"Figure: {out}")
+
+
+class _LogFormat(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 2 bad input, 1 a fault of the machine, 130 interrupted."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # jobs bring their own threads
+    logger, handler = logging.getLogger("symstat"), logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_LogFormat())
+    logger.addHandler(handler)
+    try:
+        arguments = build_parser().parse_args(argv)
+        logger.setLevel(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
+        _run(arguments)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except KeyboardInterrupt:
+        return _fail(f"Interrupted. {_RESUME}", 130)
+    except MemoryError:
+        return _fail(f"Out of memory. Set --memory to what is free. {_RESUME}", 1)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        return _fail(f"The disk is full ({error.strerror}). Free some space. {_RESUME}" if full else str(error), 1)
+    finally:
+        logger.removeHandler(handler)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"symstat: error: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,64 @@
+"""Residual images turned into a common frame, filtered for blobs, and averaged by class."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from symstat.imaging.grid import Grid, soft_edge
+from symstat.imaging.resample import in_plane_rotations, pixel_points, warped_values
+
+
+def align(
+    residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, frames: np.ndarray, grid: Grid
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Turn images in plane into their frames: the spectra times their CTF, the squared CTFs, and the turned poses.
+
+    Turning spreads astigmatism round each shell, so the squared CTFs are shell means.
+    """
+    rotations = in_plane_rotations(poses, frames)
+    values = warped_values(residuals * ctfs, grid, rotations, pixel_points(grid.size))
+    turned = poses.copy()
+    turned[:, :2] = rotations.transpose(0, 2, 1) @ poses[:, :2]
+    weights = grid.shell_means(ctfs**2).take(grid.shells, axis=1)
+    return grid.to_spectra(values.reshape(-1, grid.size, grid.size)), weights, turned
+
+
+def wiener_average(sums: np.ndarray, weights: np.ndarray, sizes: np.ndarray, grid: Grid) -> np.ndarray:
+    """CTF-corrected (K, size, size) means from summed aligned spectra and their summed weights."""
+    damping = 0.25 * weights.mean(axis=1) / np.maximum(sizes, 1) + 1e-30
+    images = grid.to_images(sums / (weights + damping[:, None]).astype(np.float32))
+    distance = grid.distances_angstrom(2) / (grid.field_angstrom / 2)
+    solvent = np.median(images[:, (distance > 0.85) & (distance < 1)], axis=1)
+    return (images - solvent[:, None, None]) * soft_edge(distance, 1.03, 0.08)
+
+
+class BlobFilter:
+    """Matched filters for Gaussian blobs, read on a coarser grid inside a circular mask."""
+
+    def __init__(self, grid: Grid, mask_radius_angstrom: float) -> None:
+        self.grid, self.coarse = grid, Grid(2 * round(grid.size * 9 / 32), grid.field_angstrom)
+        self.inside = self.coarse.distances_angstrom(2) <= mask_radius_angstrom
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """(P, 2) places in working pixels from the origin."""
+        return pixel_points(self.coarse.size)[self.inside.ravel()] * self.grid.size / self.coarse.size
+
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        return np.flatnonzero(self.grid.radii < self.coarse.size // 2 - 0.5)
+
+    def __call__(self, spectra: np.ndarray, weights: np.ndarray, sigma_pixels: float) -> np.ndarray:
+        """(N, P) filtered values of aligned spectra, in standard deviations of each image's noise."""
+        blob = self.coarse.gaussian(sigma_pixels * self.grid.pixel_angstrom)
+        noise = np.sqrt(2 * weights.take(self._kept, axis=1) @ blob**2 + 1e-30) / self.coarse.size**2
+        images = self.coarse.to_images(spectra.take(self._kept, axis=1) * blob).reshape(len(spectra), -1)
+        return images.take(np.flatnonzero(self.inside), axis=1) / noise[:, None]
+
+    def as_images(self, values: np.ndarray) -> np.ndarray:
+        """(..., P) values as images on the coarse grid."""
+        images = np.zeros((*values.shape[:-1], *self.inside.shape), values.dtype)
+        images[..., self.inside] = values
+        return images

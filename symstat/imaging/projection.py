@@ -1,0 +1,168 @@
+"""Projections of a map as central slices of its Fourier transform.
+
+The transform is a table on a twice finer grid, indexed [z + C, y + C, x] with C = size + 1 and x >= 0.
+"""
+
+from __future__ import annotations
+
+import threading
+from functools import lru_cache
+from typing import Callable
+
+import numpy as np
+from scipy import fft
+
+from symstat.compiled import fast_kernel
+from symstat.imaging.grid import Grid
+from symstat.imaging.lanes import read2, read8
+
+PADDING = 2
+
+
+def table_shape(size: int) -> tuple[int, int, int]:
+    return 2 * size + 3, 2 * size + 3, size + 2
+
+
+def interpolation_envelope(size: int) -> np.ndarray:
+    """What trilinear interpolation of the table does to the map."""
+    along = np.sinc((np.arange(size) - size // 2) / (PADDING * size)).astype(np.float32) ** 2
+    return along[:, None, None] * along[:, None] * along
+
+
+def _to_table(volume: np.ndarray) -> np.ndarray:
+    size = len(volume)
+    padded, rows = PADDING * size, np.arange(-size - 1, size + 2)
+    table = fft.rfft(volume, padded, axis=2).take(np.minimum(np.arange(size + 2), size), axis=2)
+    table *= (1j ** (np.arange(size + 2) % 4)).astype(np.complex64)  # moves the origin to index size / 2
+    centring = (1j ** (rows % 4)).astype(np.complex64)
+    table = fft.fft(table, padded, axis=1).take(rows, axis=1, mode="wrap")
+    table *= centring[:, None]
+    table = fft.fft(table, padded, axis=0).take(rows, axis=0, mode="wrap")
+    table *= centring[:, None, None]
+    return table
+
+
+def from_table(table: np.ndarray) -> np.ndarray:
+    """The map whose padded transform is the table."""
+    size = table.shape[2] - 2
+    rows = fft.fftfreq(PADDING * size, 1 / (PADDING * size)).astype(int)
+    centring = ((-1j) ** (rows % 4)).astype(np.complex64)
+    volume = fft.ifft(table[rows + size + 1, :, :size] * centring[:, None, None], axis=0, overwrite_x=True)[:size]
+    volume = fft.ifft(volume[:, rows + size + 1] * centring[:, None], axis=1, overwrite_x=True)[:, :size]
+    return fft.irfft(volume * centring[:size], PADDING * size, axis=2)[:, :, :size].copy()
+
+
+@fast_kernel
+def table_cell(x: float, y: float, z: float, size: int) -> tuple[int, float, float, float, float]:
+    """Flat index of the table cell that holds a frequency, its place in that cell, and -1 if it was mirrored."""
+    sign = np.float32(-1.0) if x < 0 else np.float32(1.0)
+    centre = np.float32(size + 1)
+    x, y, z = sign * np.float32(x), sign * np.float32(y) + centre, sign * np.float32(z) + centre
+    i, j, k = np.int32(x), np.int32(y), np.int32(z)
+    return (k * (2 * size + 3) + j) * (size + 2) + i, x - np.float32(i), y - np.float32(j), z - np.float32(k), sign
+
+
+@fast_kernel
+def slice_cells(pose: np.ndarray, indices: np.ndarray, size: int, cells: np.ndarray, places: np.ndarray) -> None:
+    """For one slice: the cells, and in the rows of `places` the rest of `table_cell` and the frequency (x, y, z)."""
+    ux, uy, uz, vx, vy, vz = pose[0, 0], pose[0, 1], pose[0, 2], pose[1, 0], pose[1, 1], pose[1, 2]
+    for m in range(len(cells)):
+        u, v = indices[0, m], indices[1, m]
+        places[4, m], places[5, m], places[6, m] = u * ux + v * vx, u * uy + v * vy, u * uz + v * vz
+    for m in range(len(cells)):
+        cells[m], places[0, m], places[1, m], places[2, m], places[3, m] = table_cell(
+            places[4, m], places[5, m], places[6, m], size
+        )
+
+
+@fast_kernel
+def _slices(flat: np.ndarray, size: int, poses: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
+    dy, dz = 2 * (size + 2), 2 * (size + 2) * (2 * size + 3)
+    cells, places = np.empty(indices.shape[1], np.int32), np.empty((7, indices.shape[1]), np.float32)
+    for n in range(len(poses)):
+        slice_cells(poses[n], indices, size, cells, places)
+        for m in range(len(cells)):
+            real, imaginary = read2(flat, 2 * cells[m], dy, dz, places[0, m], places[1, m], places[2, m])
+            out[n, 2 * m], out[n, 2 * m + 1] = real, places[3, m] * imaginary
+
+
+@fast_kernel
+def _slices_and_changes(
+    flat: np.ndarray, size: int, poses: np.ndarray, indices: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    dy, dz = 8 * (size + 2), 8 * (size + 2) * (2 * size + 3)
+    count = indices.shape[1]
+    cells, places = np.empty(count, np.int32), np.empty((7, count), np.float32)
+    values = np.empty((count, 8), np.float32)
+    per_cell = np.float32(2 * np.pi / (PADDING * size))
+    for n in range(len(poses)):
+        slice_cells(poses[n], indices, size, cells, places)
+        for m in range(count):  # kept apart from the arithmetic, so that many cache misses overlap
+            read = read8(flat, 8 * cells[m], dy, dz, places[0, m], places[1, m], places[2, m])
+            for channel in range(8):
+                values[m, channel] = read[channel]
+        rows = out[n]
+        for m in range(count):
+            weight, sign, kx, ky, kz = weights[n, m], places[3, m], places[4, m], places[5, m], places[6, m]
+            rows[0, 2 * m], rows[0, 2 * m + 1] = weight * values[m, 0], weight * sign * values[m, 1]
+            for part in range(2):  # a derivative is -i times a transform, which swaps the two parts
+                column, other = 2 * m + part, 1 - part
+                factor = weight * per_cell * sign if part == 0 else -weight * per_cell
+                value = factor * values[m, other]
+                gx, gy, gz = factor * values[m, 2 + other], factor * values[m, 4 + other], factor * values[m, 6 + other]
+                rows[1, column], rows[2, column] = indices[0, m] * value, indices[1, m] * value
+                rows[3, column], rows[4, column] = ky * gz - kz * gy, kz * gx - kx * gz
+                rows[5, column], rows[6, column] = kx * gy - ky * gx, kx * gx + ky * gy + kz * gz
+
+
+def table_indices(grid: Grid) -> np.ndarray:
+    """(2, M) frequencies of a spectrum, in table cells."""
+    return np.ascontiguousarray(PADDING * grid.indices.T, np.float32)
+
+
+class Projector:
+    """Projects one map. Tables are made on first use and left out of pickles, so a projector travels light."""
+
+    def __init__(self, volume: np.ndarray, grid: Grid) -> None:
+        self.volume, self.grid = volume.astype(np.float32, copy=False), grid
+        self._indices = table_indices(grid)
+        self._tables: dict[bool, np.ndarray] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Callable[..., Projector], tuple[bytes, Grid]]:
+        return _received_projector, (self.volume.tobytes(), self.grid)
+
+    def _table(self, with_gradient: bool) -> np.ndarray:
+        with self._lock:
+            if with_gradient not in self._tables:
+                size = self.grid.size
+                volume = self.volume / interpolation_envelope(size)
+                axis = np.arange(size, dtype=np.float32) - size // 2
+                factors = [np.float32(1), axis, axis[:, None], axis[:, None, None]][: 4 if with_gradient else 1]
+                table = np.empty((*table_shape(size), len(factors)), np.complex64)
+                for channel, factor in enumerate(factors):
+                    table[..., channel] = _to_table(volume * factor)
+                self._tables[with_gradient] = table.view(np.float32).ravel()
+            return self._tables[with_gradient]
+
+    def project(self, poses: np.ndarray) -> np.ndarray:
+        """(N, M) spectra of the projections at (N, 3, 3) poses."""
+        out = np.empty((len(poses), len(self.grid.indices)), np.complex64)
+        poses = np.ascontiguousarray(poses, np.float32)
+        _slices(self._table(False), self.grid.size, poses, self._indices, out.view(np.float32))
+        return out
+
+    def project_with_changes(self, poses: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+        """Fill `out[:, :7]`, of shape (N, >= 7, M), with `weights` times each projection and its derivatives.
+
+        In order: the projection; its change per pixel of shift in x and y; per radian of the map's turn about -x, -y
+        and -z; and per unit of relative shrinking.
+        """
+        poses, weights = np.ascontiguousarray(poses, np.float32), np.ascontiguousarray(weights)
+        _slices_and_changes(self._table(True), self.grid.size, poses, self._indices, weights, out.view(np.float32))
+
+
+@lru_cache(maxsize=4)
+def _received_projector(volume: bytes, grid: Grid) -> Projector:
+    """Lets a worker's tasks share the tables."""
+    return Projector(np.frombuffer(volume, np.float32).reshape((grid.size,) * 3), grid)

@@ -1,0 +1,168 @@
+"""Maps from images: back-projection, symmetrising and shell correlation."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from symstat.compiled import fast_kernel
+from symstat.imaging.grid import Grid, soft_edge
+from symstat.imaging.lanes import add4, read4
+from symstat.imaging.projection import (
+    PADDING,
+    from_table,
+    interpolation_envelope,
+    slice_cells,
+    table_cell,
+    table_indices,
+    table_shape,
+)
+
+
+@fast_kernel
+def _insert(
+    flat: np.ndarray, size: int, poses: np.ndarray, indices: np.ndarray, data: np.ndarray, weights: np.ndarray
+) -> None:
+    dy, dz, one = 4 * (size + 2), 4 * (size + 2) * (2 * size + 3), np.float32(1)
+    cells, places = np.empty(indices.shape[1], np.int32), np.empty((7, indices.shape[1]), np.float32)
+    for n in range(len(poses)):
+        slice_cells(poses[n], indices, size, cells, places)
+        for m in range(len(cells)):
+            x, y, z = places[0, m], places[1, m], places[2, m]
+            values = (data[n, 2 * m], places[3, m] * data[n, 2 * m + 1], weights[n, m], np.float32(0))
+            for k in range(2):
+                for j in range(2):
+                    share, at = (z if k else one - z) * (y if j else one - y), 4 * cells[m] + k * dz + j * dy
+                    add4(flat, at, values, share * (one - x))
+                    add4(flat, at + 4, values, share * x)
+
+
+@fast_kernel
+def sum_over_copies(sums: np.ndarray, operators: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """(P, 3) back-projection sums at table frequencies (x, y, z), added over the copies of each."""
+    size, flat = sums.shape[2] - 2, sums.ravel()
+    dy, dz = 4 * (size + 2), 4 * (size + 2) * (2 * size + 3)
+    out = np.zeros((len(points), 3), np.float32)
+    for start in range(0, len(points), 4096):  # blocks keep one operator's reads in the cache
+        for g in operators:
+            for p in range(start, min(start + 4096, len(points))):
+                u, v, w = points[p, 0], points[p, 1], points[p, 2]
+                cell, x, y, z, sign = table_cell(
+                    g[0, 0] * u + g[0, 1] * v + g[0, 2] * w,
+                    g[1, 0] * u + g[1, 1] * v + g[1, 2] * w,
+                    g[2, 0] * u + g[2, 1] * v + g[2, 2] * w,
+                    size,
+                )
+                real, imaginary, weight, _ = read4(flat, 4 * cell, dy, dz, x, y, z)
+                out[p, 0] += real
+                out[p, 1] += sign * imaginary
+                out[p, 2] += weight
+    return out
+
+
+@lru_cache(maxsize=4)
+def table_ball(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The table's cells below Nyquist: flat indices, frequencies (x, y, z) in cells, and shell numbers."""
+    z, y, x = np.ogrid[-size - 1 : size + 2, -size - 1 : size + 2, : size + 2]
+    cells = np.flatnonzero(x * x + y * y + z * z < size**2)
+    points = np.stack(np.unravel_index(cells, table_shape(size))[::-1], axis=1) - [0, size + 1, size + 1]
+    shells = np.minimum(np.rint(np.linalg.norm(points, axis=1) / PADDING), size // 2 - 1).astype(np.int16)
+    return cells, points.astype(np.float32), shells
+
+
+def empty_sums(grid: Grid) -> np.ndarray:
+    """A table of back-projection sums: real part, imaginary part, weight, and a spare lane."""
+    return np.zeros((*table_shape(grid.size), 4), np.float32)
+
+
+def back_project(sums: np.ndarray, grid: Grid, poses: np.ndarray, data: np.ndarray, weights: np.ndarray) -> None:
+    """Add (N, M) spectra, already times their CTF, and their weights, the squared CTF."""
+    _insert(
+        sums.ravel(),
+        grid.size,
+        np.ascontiguousarray(poses, np.float32),
+        table_indices(grid),
+        np.ascontiguousarray(data, np.complex64).view(np.float32),
+        np.ascontiguousarray(weights, np.float32),
+    )
+
+
+def with_friedel_plane(sums: np.ndarray) -> np.ndarray:
+    """A copy in which the plane x = 0 also holds what its mirror image received."""
+    whole = sums.copy()
+    whole[:, :, 0] += sums[::-1, ::-1, 0] * np.array([1, -1, 1, 0], np.float32)
+    return whole
+
+
+def solve_map(
+    sums: np.ndarray, grid: Grid, operators: np.ndarray | None = None, damping: float | np.ndarray = 0.01
+) -> np.ndarray:
+    """The map behind back-projection sums, with the symmetry of `operators` if given, masked to the inscribed ball.
+
+    `damping`, one value or one per shell, is added to the weights in units of their mean in the shell.
+    """
+    cells, points, shells = table_ball(grid.size)
+    whole, envelope = with_friedel_plane(sums), interpolation_envelope(grid.size)
+    if operators is None or len(operators) == 1:
+        values = whole.reshape(-1, 4).take(cells, axis=0)
+    else:
+        subgroup, cosets = _grid_subgroup(operators)
+        values = sum_over_copies(whole, subgroup, points)
+        if len(cosets) > 1:
+            whole.reshape(-1, 4)[cells, :3] = values
+            values = sum_over_copies(whole, cosets, points)
+            envelope = envelope * (1 + (len(cosets) - 1) * envelope) / len(cosets)
+    mean_weights = np.bincount(shells, values[:, 2]) / np.bincount(shells)
+    added = (damping * mean_weights + 1e-9 * mean_weights.max() + 1e-30).astype(np.float32)
+    table = np.zeros(table_shape(grid.size), np.complex64)
+    table.view(np.float32).reshape(-1, 2)[cells] = values[:, :2] / (values[:, 2] + added[shells])[:, None]
+    return from_table(table) / envelope * ball_mask(grid)
+
+
+def _grid_subgroup(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The operators that map the grid onto itself, and one from each of their cosets.
+
+    Summing over the two in turn takes 12 + 5 passes in place of 60, and no more interpolation.
+    """
+    subgroup = np.rint(operators[np.abs(operators - np.rint(operators)).max(axis=(1, 2)) < 1e-6])
+    covered, cosets = np.zeros(len(operators), bool), []
+    for number, operator in enumerate(operators):
+        if not covered[number]:
+            cosets.append(operator)
+            covered |= np.abs(operators[:, None] - subgroup @ operator).max(axis=(2, 3)).min(axis=1) < 1e-6
+    return subgroup.astype(np.float32), np.array(cosets, np.float32)
+
+
+def ball_mask(grid: Grid) -> np.ndarray:
+    """Keeps all that stays inside the box in every view."""
+    return soft_edge(grid.distances_angstrom(3), grid.field_angstrom / 2 + grid.pixel_angstrom, 2 * grid.pixel_angstrom)
+
+
+def shell_numbers(size: int) -> np.ndarray:
+    """The shell of each coefficient of a map's real FFT."""
+    axis = fft.fftfreq(size, 1 / size)
+    return np.rint(np.sqrt(axis[:, None, None] ** 2 + axis[:, None] ** 2 + axis[: size // 2 + 1] ** 2)).astype(int)
+
+
+def shell_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """(3, size / 2) sums per shell of the cross power of two maps, and of the power of each."""
+    size, a, b = len(first), fft.rfftn(first), fft.rfftn(second)
+    twice = np.where(np.arange(size // 2 + 1) == 0, 1.0, 2.0)
+    shells = shell_numbers(size).ravel()
+    return np.array(
+        [np.bincount(shells, ((p * q.conj()).real * twice).ravel())[: size // 2] for p, q in ((a, b), (a, a), (b, b))]
+    )
+
+
+def shell_correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The Fourier shell correlation, for shells 0 to size / 2 - 1."""
+    cross, power_first, power_second = shell_products(first, second)
+    return cross / np.maximum(np.sqrt(power_first * power_second), 1e-300)
+
+
+def filter_map(volume: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The map with each shell below Nyquist scaled by its factor, and the rest removed."""
+    shells = np.minimum(shell_numbers(len(volume)), len(factors))
+    return fft.irfftn(fft.rfftn(volume) * np.append(factors, 0).astype(np.float32)[shells], volume.shape)

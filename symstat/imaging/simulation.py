@@ -1,0 +1,65 @@
+"""A made-up symmetric particle with one bound protein, and noisy images of it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from symstat.imaging.ctf import CtfParameters, ctf_values
+from symstat.imaging.grid import Grid
+from symstat.imaging.projection import Projector
+from symstat.symmetry import PointGroup
+
+FIELD_ANGSTROM = 440.0
+_ATOMS_PER_DOMAIN = 700
+_DOMAIN_RADIUS_ANGSTROM = 15.0
+
+
+def _protein(rng: np.random.Generator, domains: int, spread_angstrom: float | np.ndarray) -> np.ndarray:
+    """Atoms of a few touching balls, centred on the origin."""
+    directions = rng.normal(size=(domains, _ATOMS_PER_DOMAIN, 3))
+    lengths = _DOMAIN_RADIUS_ANGSTROM * np.cbrt(rng.random((domains, _ATOMS_PER_DOMAIN, 1)))
+    atoms = directions / np.linalg.norm(directions, axis=2, keepdims=True) * lengths
+    atoms = (atoms + rng.uniform(-1, 1, (domains, 1, 3)) * spread_angstrom).reshape(-1, 3)
+    return atoms - atoms.mean(axis=0)
+
+
+def _density(atoms: np.ndarray, grid: Grid) -> np.ndarray:
+    edges = (np.arange(2 * grid.size + 1) - 0.5 - grid.size) * grid.pixel_angstrom / 2
+    counts = np.histogramdd(atoms[:, ::-1], bins=[edges] * 3)[0].astype(np.float32)
+    return ndimage.gaussian_filter(counts, 1.3)[::2, ::2, ::2]
+
+
+def make_particle(group: PointGroup, direction: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The map of the symmetric shell, the map of a protein on its surface, and that protein's centre in angstroms."""
+    rng = np.random.default_rng(7)  # one molecule for all seeds, so that sets can be compared
+    radius = min(20 * np.sqrt(group.order) + 15, 120.0)
+    outward = group.unit_centre + np.array([0.05, 0.13, 0.0 if group.family in "TOI" else 0.2])
+    outward /= np.linalg.norm(outward)
+    unit = _protein(rng, 6, 30.0)
+    unit += np.outer(radius - 0.5 * unit @ outward, outward)  # flattened into the shell
+    site = direction / np.linalg.norm(direction) * (radius + 40)
+    shell = (unit @ group.matrices).reshape(-1, 3)
+    return _density(shell, grid), _density(_protein(rng, 9, 18.0) + site, grid), site
+
+
+def random_ctf(count: int, rng: np.random.Generator) -> CtfParameters:
+    defocus, zeros, no = rng.uniform(10000, 30000, count).round(), np.zeros(count), np.zeros(count, bool)
+    angles = rng.uniform(0, 180, count).round(2)
+    return CtfParameters(
+        defocus + 300, defocus - 300, angles, zeros + 300, zeros + 2.7, zeros + 0.1, zeros, zeros, zeros + 1, no, no
+    )
+
+
+def clean_images(
+    shell: Projector,
+    feature: Projector,
+    poses: np.ndarray,
+    bound: np.ndarray,
+    origins_angstrom: np.ndarray,
+    ctf: CtfParameters | None,
+) -> np.ndarray:
+    """Images without noise; those marked `bound` carry the feature."""
+    grid = shell.grid
+    spectra = grid.shifted(shell.project(poses) + feature.project(poses) * bound[:, None], -origins_angstrom)
+    return grid.to_images(spectra if ctf is None else spectra * ctf_values(ctf, grid.frequencies))

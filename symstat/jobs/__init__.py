@@ -1,0 +1,1 @@
+"""Whole jobs: particles in, result out, with progress, checkpoints and an executor."""

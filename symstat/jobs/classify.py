@@ -1,0 +1,243 @@
+"""Class averages that show an asymmetric feature: cluster the views, then the residual images of each view."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from symstat.asymmetry import highlights
+from symstat.asymmetry.kmeans import balanced_kmeans, class_sums
+from symstat.errors import InputError
+from symstat.imaging.averaging import BlobFilter, align
+from symstat.imaging.projection import Projector
+from symstat.imaging.resample import frames_of_directions
+from symstat.imaging.residuals import fit_images
+from symstat.io import ImageStacks, Particles
+from symstat.jobs.averages import class_averages
+from symstat.jobs.cluster import describe_clusters, find_clusters, input_classes, members
+from symstat.jobs.images import batch_size, choose_grid, sample_of
+from symstat.jobs.memory import fit_to_budget
+from symstat.jobs.preparation import prepare
+from symstat.jobs.result import Result, Table
+from symstat.jobs.symmetric import SymmetricPart, map_sample_size
+from symstat.jobs.workspace import Arrays, RecordFile, Workspace, split
+from symstat.options import MAX_CLASSES, MAX_CLASSES_PER_CLUSTER, ClassifyOptions, ClusterOptions
+from symstat.orientations import cluster_directions
+from symstat.symmetry import PointGroup
+
+log = logging.getLogger(__name__)
+
+_CLASSES_PER_MATE = 5 / 3  # the paper's 100 classes for 60 mates
+_LEAST_PER_CLASS = 25
+_BOX_PER_SIGMA = 7
+
+
+def classify(
+    work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: ClassifyOptions
+) -> Result:
+    grid = choose_grid(particles, stacks.box, options.resolution_angstrom)
+    _check_counts(len(particles), options)
+    if options.mask_radius_angstrom and not 3 <= options.mask_radius_angstrom / grid.pixel_angstrom <= grid.size / 2:
+        raise InputError(
+            f"--mask-radius must be between {3 * grid.pixel_angstrom:.0f} A and half the box, "
+            f"{grid.field_angstrom / 2:.0f} A, not {options.mask_radius_angstrom:g}."
+        )
+    views = _orientation_clusters(work, particles, group, options)
+    by_cluster = members(views["labels"], len(views["means"]))
+    chosen = _chosen_clusters(by_cluster, options)
+    class_count = _class_count({number: by_cluster[number] for number in chosen}, group, options)
+    largest = max(len(by_cluster[number]) for number in chosen)
+    fit_to_budget(work.executor, len(particles), grid, largest * (3 * grid.size**2 + 20 * class_count))
+
+    wanted = np.flatnonzero(np.isin(views["labels"], chosen))
+    others = np.flatnonzero(~np.isin(views["labels"], chosen))
+    for_map = sample_of(others, map_sample_size(group), options.seed)
+    prepared = prepare(work, particles, stacks, grid, group, options, np.union1d(wanted, for_map))
+    by_cluster = [np.setdiff1d(rows, prepared.left_out) for rows in by_cluster]
+    _class_count({number: by_cluster[number] for number in chosen}, group, options, class_count)
+    mask_radius = options.mask_radius_angstrom or min(
+        1.25 * prepared.part.radius_angstrom + 5 * grid.pixel_angstrom, grid.field_angstrom / 2 - grid.pixel_angstrom
+    )
+    log.info("Mask radius: %.0f A. Classes per cluster: %d.", mask_radius, class_count)
+
+    operators, frames = group.matrices[views["operators"]], frames_of_directions(views["means"])
+    aligned = work.records("aligned", len(grid.indices))
+    batches = prepared.images.batches(np.setdiff1d(wanted, prepared.left_out))
+    work.map(
+        "residuals",
+        partial(_store_aligned, prepared.images.file, aligned, prepared.part),
+        [(rows, operators[rows], frames[views["labels"][rows]]) for rows in batches],
+        "Aligning residuals",
+    )
+    task = _ClusterTask(aligned, prepared.part.model.projector, mask_radius, class_count, group.order, options)
+    outcomes = work.map("classes", task, [(number, by_cluster[number]) for number in chosen], "Balanced K-means")
+
+    poses, numbers = particles.poses @ operators, np.zeros(len(particles), int)
+    classes = []
+    for place, (number, outcome) in enumerate(zip(chosen, outcomes)):
+        numbers[by_cluster[number]] = outcome["labels"] + place * class_count + 1
+        classes += _describe_classes(outcome, place * class_count + 1, number + 1, grid.size)
+    boxed = sum(bool(entry["highlights"]) for entry in classes)
+    log.info("%d of %d classes show a feature that noise does not explain.", boxed, len(classes))
+    rows, cluster_numbers = np.setdiff1d(np.arange(len(particles)), prepared.left_out), views["labels"] + 1
+    return Result(
+        "classify",
+        {
+            **prepared.summary(),
+            "mask_radius_angstrom": mask_radius,
+            "classes_per_cluster": class_count,
+            "clusters": describe_clusters(poses[rows], views["labels"][rows], views["means"]),
+            "classes": classes,
+        },
+        {
+            "particles.star": Table(
+                particles.take(rows),
+                poses[rows],
+                {"rlnClassNumber": numbers[rows], "symstatCluster": cluster_numbers[rows]},
+            )
+        },
+        {
+            "rows": rows,
+            "operators": views["operators"][rows],
+            "directions": poses[rows, 2].astype(np.float32),
+            "clusters": cluster_numbers[rows],
+            "classes": numbers[rows],
+            "rounds": np.concatenate([outcome["rounds"] for outcome in outcomes]),
+        },
+        {
+            "classes.mrcs": np.concatenate([outcome["averages"] for outcome in outcomes]),
+            "differences.mrcs": np.concatenate([outcome["differences"] for outcome in outcomes]),
+        },
+    )
+
+
+def _check_counts(particle_count: int, options: ClassifyOptions) -> None:
+    total = (options.classes or 1) * (len(set(options.only_clusters or ())) or options.clusters or 1)
+    if total > min(particle_count, MAX_CLASSES):
+        raise InputError(
+            f"{total} classes in all are more than the {particle_count} particles allow, or than the limit of "
+            f"{MAX_CLASSES}. Ask for fewer with --classes, which counts per cluster, or with --clusters."
+        )
+
+
+def _orientation_clusters(work: Workspace, particles: Particles, group: PointGroup, options: ClassifyOptions) -> Arrays:
+    if not options.keep_clusters:
+        return find_clusters(work, particles, group, ClusterOptions(seed=options.seed, clusters=options.clusters))
+    labels = input_classes(particles, "--keep-clusters") - 1
+    if labels.min() < 0:
+        raise InputError(f"Row {labels.argmin() + 1} of {particles.path} is in no cluster. Leave out --keep-clusters.")
+    means, operators = np.tile([0.0, 0, 1], (labels.max() + 1, 1)), np.zeros(len(labels), int)
+    for number, rows in enumerate(members(labels, len(means))):
+        if len(rows):
+            found = cluster_directions(particles.poses[rows, 2], group, 1, seed=options.seed)
+            means[number], operators[rows] = found.means[0], found.operators
+    return {"labels": labels, "means": means, "operators": operators}
+
+
+def _chosen_clusters(by_cluster: list[np.ndarray], options: ClassifyOptions) -> list[int]:
+    present = [number for number, rows in enumerate(by_cluster) if len(rows)]
+    chosen = sorted({number - 1 for number in options.only_clusters}) if options.only_clusters else present
+    missing = sorted(set(chosen) - set(present))
+    if missing:
+        raise InputError(
+            f"--only-clusters names cluster {missing[0] + 1}, which is not among the {len(present)} there are."
+        )
+    return chosen
+
+
+def _class_count(clusters: dict[int, np.ndarray], group: PointGroup, options: ClassifyOptions, fixed: int = 0) -> int:
+    smallest = min(clusters, key=lambda number: len(clusters[number]))
+    least, typical = len(clusters[smallest]), int(np.median([len(rows) for rows in clusters.values()]))
+    suited = min(max(round(_CLASSES_PER_MATE * group.order), 4), typical // _LEAST_PER_CLASS, least // 2)
+    count = (
+        fixed or options.classes or int(np.clip(suited, 1, min(MAX_CLASSES_PER_CLUSTER, MAX_CLASSES // len(clusters))))
+    )
+    if count > least or count * len(clusters) > MAX_CLASSES:
+        raise InputError(
+            f"{count} classes per cluster are too many: cluster {smallest + 1} has {least} particles, and the limit "
+            f"is {MAX_CLASSES} classes in all. Ask for fewer with --classes or --clusters."
+        )
+    return count
+
+
+def _store_aligned(
+    source: RecordFile, target: RecordFile, part: SymmetricPart, batch: tuple[np.ndarray, ...]
+) -> Arrays:
+    rows, operators, frames = batch
+    spectra, ctfs, poses = source.read(rows)
+    # The moved poses all lie near one direction, which keeps the projections within the cache.
+    fit = fit_images(part.model, part.sign * spectra, ctfs, poses @ operators)
+    target.write(rows, *align(fit.residuals, fit.ctfs, fit.poses, frames, part.model.projector.grid))
+    return {}
+
+
+@dataclass(frozen=True)
+class _ClusterTask:
+    """Evidence, K-means and averages for one orientation cluster."""
+
+    aligned: RecordFile
+    symmetric: Projector
+    mask_radius_angstrom: float
+    class_count: int
+    order: int
+    options: ClassifyOptions
+
+    def __call__(self, cluster: tuple[int, np.ndarray]) -> Arrays:
+        number, rows = cluster
+        blobs = BlobFilter(self.symmetric.grid, self.mask_radius_angstrom)
+        batches = split(np.arange(len(rows)), batch_size(blobs.grid))
+        histograms = highlights.empty_histograms(len(blobs.points))
+        for batch in batches:
+            spectra, weights, _ = self.aligned.read(rows[batch])
+            for sigma, counts in zip(highlights.BLOB_SIGMAS_PIXELS, histograms):
+                highlights.count_values(blobs(spectra, weights, sigma), counts)
+        evidence = highlights.weigh_evidence(histograms, blobs.points, self.order)
+
+        values, features = np.empty((2, len(rows), len(blobs.points)), np.float32)
+        for batch in batches:
+            spectra, weights, poses = self.aligned.read(rows[batch])
+            values[batch] = features[batch] = blobs(spectra, weights, evidence.sigma_pixels)
+            if self.options.no_subtract:
+                features[batch] += blobs(self.symmetric.project(poses) * weights, weights, evidence.sigma_pixels)
+        if not self.options.no_subtract:
+            features = highlights.clustering_features(features, evidence)
+        found = balanced_kmeans(features, self.class_count, self.options.rounds, self.options.seed + number)
+
+        sizes = np.bincount(found.labels)
+        means = np.stack(
+            [class_sums(values, labels, len(sizes)) / np.bincount(labels)[:, None] for labels in found.history], 1
+        )
+        means = np.pad(means, [(0, 0), (0, self.options.rounds + 1 - len(found.history)), (0, 0)], mode="edge")
+        boxes = [
+            (label, box.x, box.y, box.score, box.height, _BOX_PER_SIGMA * evidence.sigma_pixels)
+            for label, size in enumerate(sizes)
+            for box in highlights.find_highlights(means[label, -1], size, evidence, blobs.points)
+        ]
+        labelled = ((*self.aligned.read(rows[batch]), found.labels[batch]) for batch in batches)
+        return {
+            "labels": found.labels,
+            "rounds": blobs.as_images(means.astype(np.float16)),
+            "boxes": np.array(boxes).reshape(-1, 6),
+            **class_averages(labelled, self.class_count, self.symmetric),
+        }
+
+
+def _describe_classes(outcome: Arrays, first_number: int, cluster_number: int, size: int) -> list[dict[str, Any]]:
+    classes: list[dict[str, Any]] = [
+        {"number": first_number + label, "cluster": cluster_number, "size": members, "highlights": []}
+        for label, members in enumerate(np.bincount(outcome["labels"]))
+    ]
+    for label, x, y, score, height, width in outcome["boxes"].round(2):
+        box = {
+            "x": round(x + size // 2, 2),
+            "y": round(y + size // 2, 2),
+            "score": score,
+            "height": height,
+            "width": width,
+        }
+        classes[int(label)]["highlights"].append(box)
+    return classes

@@ -1,0 +1,177 @@
+"""The one pass over the user's stacks: each image becomes a centred spectrum on the working grid."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from symstat.errors import InputError
+from symstat.imaging.ctf import CtfParameters, ctf_values
+from symstat.imaging.grid import Grid
+from symstat.imaging.resample import crop_to_spectra, pixel_points, warped_values
+from symstat.io import ImageStacks, Particles
+from symstat.jobs.workspace import Arrays, RecordFile, Workspace, joined, split
+
+log = logging.getLogger(__name__)
+
+MIN_WORKING_SIZE, MAX_WORKING_SIZE = 16, 192
+_DEFAULT_RESOLUTION_ANGSTROM = 14.0
+_DEFAULT_SIZES = (64, 96)
+_READ_BYTES = 4 * 2**20
+_MOST_UNUSABLE = 0.2
+_NEGLIGIBLE_PIXELS = 0.1
+
+
+@dataclass(frozen=True)
+class Images:
+    """Spectra on disk. `rows` are the particles that have one, and `half_sets` holds 1 or 2 for every particle."""
+
+    grid: Grid
+    file: RecordFile
+    rows: np.ndarray
+    half_sets: np.ndarray
+
+    def batches(self, rows: np.ndarray) -> list[np.ndarray]:
+        return split(rows, batch_size(self.grid))
+
+    def half(self, number: int, rows: np.ndarray | None = None) -> np.ndarray:
+        rows = self.rows if rows is None else rows
+        return rows[self.half_sets[rows] == number]
+
+
+def batch_size(grid: Grid) -> int:
+    return int(np.clip(250 * (64 / grid.size) ** 2, 32, 500))
+
+
+def sample_of(rows: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Up to `count` of the rows, at random, in file order."""
+    return rows if len(rows) <= count else np.sort(np.random.default_rng(seed).choice(rows, count, replace=False))
+
+
+def choose_grid(particles: Particles, box: int, resolution_angstrom: float | None) -> Grid:
+    """The field of the commonest pixel size, sampled just finely enough."""
+    sizes, counts = np.unique(particles.pixel_size_angstrom, return_counts=True)
+    field = float(box * sizes[counts.argmax()])
+    finest = int(field / sizes.max() + 1e-6) // 2 * 2
+    if resolution_angstrom is None:
+        size = min(int(np.clip(8 * round(field / _DEFAULT_RESOLUTION_ANGSTROM / 4), *_DEFAULT_SIZES)), finest)
+    else:
+        size = 2 * round(field / resolution_angstrom)
+    if not MIN_WORKING_SIZE <= size <= min(finest, MAX_WORKING_SIZE):
+        best, worst = 2 * field / min(finest, MAX_WORKING_SIZE), 2 * field / MIN_WORKING_SIZE
+        raise InputError(
+            f"A resolution of {resolution_angstrom or 2 * field / max(size, 1):g} A does not suit these images. "
+            f"Give one between {best:.1f} and {worst:.1f} A."
+        )
+    grid = Grid(size, field)
+    log.info("Working size: %d pixels of %.2f A, to %.1f A resolution.", size, field / size, 2 * field / size)
+    return grid
+
+
+class _Batch(NamedTuple):
+    rows: np.ndarray
+    stacks: ImageStacks
+    poses: np.ndarray
+    origins_angstrom: np.ndarray
+    pixel_size_angstrom: np.ndarray
+    sign: np.ndarray
+    ctf: CtfParameters | None
+    magnification: np.ndarray | None
+
+
+def load_images(
+    work: Workspace, particles: Particles, stacks: ImageStacks, grid: Grid, wanted: np.ndarray, seed: int
+) -> Images:
+    """Read the wanted rows into a scratch file. Blank and non-finite images are left out."""
+    for note in particles.notes:
+        log.info("%s", note)
+    magnification = _magnification_that_matters(particles, grid)
+    work.executor.require_shared(work.folder)
+    work.executor.require_shared(stacks.files[0])
+    batches = [
+        _Batch(
+            rows,
+            stacks.take(rows),
+            particles.poses[rows],
+            particles.origins_angstrom[rows],
+            particles.pixel_size_angstrom[rows],
+            particles.image_sign[rows],
+            particles.ctf.take(rows) if particles.ctf else None,
+            magnification[rows] if magnification is not None else None,
+        )
+        for rows in split(wanted, batch_size(grid))
+    ]
+    file = work.records("spectra", len(grid.indices))
+    usable = joined(work.map("read", partial(_store_batch, file, grid), batches, "Reading images"))["usable"]
+    if not usable.all():
+        numbers = ", ".join(str(row + 1) for row in wanted[~usable][:10]) + (" ..." if (~usable).sum() > 10 else "")
+        if (~usable).sum() > max(_MOST_UNUSABLE * len(wanted), 1):
+            raise InputError(
+                f"{(~usable).sum()} of {len(wanted)} images of {particles.path} are blank or not finite "
+                f"(rows {numbers}). Check the stacks, or extract the particles again."
+            )
+        log.warning("%d blank or non-finite images are left out: rows %s.", (~usable).sum(), numbers)
+    return Images(grid, file, wanted[usable], _half_sets(particles, seed))
+
+
+def _half_sets(particles: Particles, seed: int) -> np.ndarray:
+    counts = np.bincount(particles.half_sets, minlength=3)
+    if counts[0] == 0 and counts[1:3].min() >= len(particles) / 4:
+        return particles.half_sets
+    log.info("The particles have no two usable half sets, so they are split at random.")
+    return np.random.default_rng(seed).permutation(len(particles)) % 2 + 1
+
+
+def _magnification_that_matters(particles: Particles, grid: Grid) -> np.ndarray | None:
+    if particles.magnification is None:
+        return None
+    edge_pixels = np.linalg.norm(particles.magnification - np.eye(2), axis=(1, 2)).max() * grid.size / 2
+    if edge_pixels >= _NEGLIGIBLE_PIXELS:
+        log.info("Anisotropic magnification is corrected: it moves the box's edge by %.2f working pixels.", edge_pixels)
+        return particles.magnification
+    log.info("Anisotropic magnification does not matter: it moves nothing by over %.2f working pixels.", edge_pixels)
+    return None
+
+
+def read_spectra(stacks: ImageStacks, pixel_size_angstrom: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Spectra of the images scaled to unit variance, and which of them are usable."""
+    spectra, usable = np.zeros((len(stacks), len(grid.indices)), np.complex64), np.zeros(len(stacks), bool)
+    for rows in split(np.arange(len(stacks)), max(_READ_BYTES // (4 * stacks.box**2), 1)):
+        images = stacks.take(rows).read()
+        flat = images.reshape(len(rows), -1)
+        with np.errstate(all="ignore"):
+            means = flat.mean(axis=1)
+            flat -= means[:, None]
+            spread = np.sqrt(np.einsum("np,np->n", flat, flat) / flat.shape[1])
+        usable[rows] = np.isfinite(spread) & (spread > 1e-5 * np.abs(means))
+        for pixel in np.unique(pixel_size_angstrom[rows[usable[rows]]]):
+            chosen = usable[rows] & (pixel_size_angstrom[rows] == pixel)
+            cropped = crop_to_spectra(images if chosen.all() else images[chosen], float(pixel), grid)
+            spectra[rows[chosen]] = cropped / (spread[chosen, None] * np.float32(grid.pixel_angstrom / pixel))
+    return spectra, usable
+
+
+def _store_batch(file: RecordFile, grid: Grid, batch: _Batch) -> Arrays:
+    spectra, usable = read_spectra(batch.stacks, batch.pixel_size_angstrom, grid)
+    spectra = grid.shifted(spectra * batch.sign[:, None].astype(np.float32), batch.origins_angstrom)
+    if batch.magnification is not None:
+        # RELION's matrix acts on frequencies, so positions move by its inverse transpose.
+        matrices = np.linalg.inv(batch.magnification).transpose(0, 2, 1)
+        values = warped_values(spectra, grid, matrices, pixel_points(grid.size))
+        spectra = grid.to_spectra(values.reshape(-1, grid.size, grid.size))
+    if batch.ctf is None:
+        ctfs = np.ones(spectra.shape, np.float32)
+    else:
+        ctfs = ctf_values(batch.ctf, grid.frequencies)
+        flipped, multiplied = batch.ctf.phase_flipped.astype(bool), batch.ctf.premultiplied.astype(bool)
+        ctfs[flipped & ~multiplied] = np.abs(ctfs[flipped & ~multiplied])
+        # Undoing a premultiplication, gently near the zeros, makes the noise the same in all images again.
+        inverse = ctfs[multiplied] / (ctfs[multiplied] ** 2 + np.float32(1e-3))
+        spectra[multiplied] *= inverse
+        ctfs[multiplied] *= ctfs[multiplied] * inverse
+    file.write(batch.rows, spectra, ctfs, batch.poses)
+    return {"usable": usable}

@@ -1,0 +1,108 @@
+"""Checkpoints and scratch files of a running job."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Callable, Dict, Sequence, TypeVar
+
+import numpy as np
+
+from symstat.jobs.executor import Executor
+
+Arrays = Dict[str, np.ndarray]
+Item = TypeVar("Item")
+_PAGE_BYTES = 4096
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A folder that belongs to one job with one set of inputs, and the executor that runs its tasks."""
+
+    folder: Path
+    executor: Executor
+
+    def _file(self, name: str) -> Path:
+        return self.folder / f"{name}.npz"
+
+    def _load(self, name: str) -> Arrays:
+        with np.load(self._file(name), allow_pickle=False) as stored:
+            return dict(stored)
+
+    def _save(self, name: str, arrays: Arrays) -> None:
+        unfinished = self._file(name).with_suffix(".part")
+        with open(unfinished, "wb") as out:
+            np.savez(out, **arrays)
+        os.replace(unfinished, self._file(name))
+
+    def checkpoint(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
+        """The stored arrays of that name, computed first if need be."""
+        if not self._file(name).exists():
+            self._save(name, compute())
+        return self._load(name)
+
+    def map(self, name: str, task: Callable[[Item], Arrays], items: Sequence[Item], label: str) -> list[Arrays]:
+        """Run a task on each item, with a checkpoint for each."""
+        missing = [number for number in range(len(items)) if not self._file(f"{name}-{number}").exists()]
+        fresh = {}
+        for place, arrays in enumerate(self.executor.map(task, [items[number] for number in missing], label)):
+            self._save(f"{name}-{missing[place]}", arrays)
+            fresh[missing[place]] = arrays
+        return [fresh[number] if number in fresh else self._load(f"{name}-{number}") for number in range(len(items))]
+
+    def records(self, name: str, coefficients: int) -> RecordFile:
+        path = self.folder / f"{name}.records"
+        path.touch()
+        return RecordFile(str(path.resolve()), coefficients)
+
+
+@dataclass(frozen=True)
+class RecordFile:
+    """A spectrum, a CTF and a pose for each particle, on disk.
+
+    Records start on page boundaries, so that workers on several machines can write one file. They are read, not
+    mapped, so they never count as process memory.
+    """
+
+    path: str
+    coefficients: int
+
+    @property
+    def _dtype(self) -> np.dtype:
+        size = self.coefficients
+        packed = np.dtype([("pose", "f8", (3, 3)), ("spectrum", "c8", (size,)), ("ctf", "f4", (size,))])
+        return np.dtype([*packed.descr, ("padding", "u1", (-packed.itemsize % _PAGE_BYTES,))])
+
+    @property
+    def record_bytes(self) -> int:
+        return self._dtype.itemsize
+
+    def write(self, rows: np.ndarray, spectra: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> None:
+        records = np.zeros(len(rows), self._dtype)
+        records["spectrum"], records["ctf"], records["pose"] = spectra, ctfs, poses
+        with open(self.path, "r+b", buffering=0) as out:
+            for row, record in zip(rows.tolist(), records.view(np.uint8).reshape(len(rows), records.itemsize)):
+                done = 0
+                while done < len(record):  # a short write is followed by the error that explains it
+                    done += os.pwrite(out.fileno(), record[done:].data, row * len(record) + done)
+
+    def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Spectra, CTFs and poses."""
+        records = np.empty(len(rows), self._dtype)
+        with open(self.path, "rb", buffering=0) as source:
+            for row, record in zip(rows.tolist(), records.view(np.uint8).reshape(len(rows), records.itemsize)):
+                source.seek(row * len(record))
+                if source.readinto(record.data) != len(record):
+                    raise OSError(f"The scratch file {self.path} was cut short. Delete its folder and run again.")
+        return records["spectrum"], records["ctf"], records["pose"].copy()
+
+
+def split(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Nearly equal parts of at most `size` rows."""
+    return np.array_split(rows, -(-len(rows) // size)) if len(rows) else []
+
+
+def joined(parts: Sequence[Arrays]) -> Arrays:
+    """The arrays of several tasks, end to end."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -1,0 +1,196 @@
+"""Every choice that a user can make. The command line builds its flags from these classes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any, Callable
+
+from symstat.errors import InputError
+
+MAX_CLUSTERS = 5000
+MAX_CLASSES_PER_CLUSTER = 1000
+MAX_CLASSES = 20000
+
+
+def option(default: Any, help: str, kind: Callable[[str], Any] = str, **rules: Any) -> Any:
+    """A field with its help text. Rules: `flag`, `metavar`, `nargs`, `choices`, and the bounds `least` and `most`."""
+    return field(default=default, metadata={"help": help, "kind": kind, **rules})
+
+
+def flag_of(name: str, metadata: Any) -> str:
+    return str(metadata.get("flag", "--" + name.replace("_", "-")))
+
+
+def number_list(text: str) -> tuple[int, ...]:
+    """Whole numbers from text such as "1,4" or "1 4"."""
+    try:
+        numbers = tuple(int(part) for part in text.replace(",", " ").split())
+    except ValueError:
+        numbers = ()
+    if not numbers:
+        raise InputError(f"{text!r} is not a list of cluster numbers. Write it like 1,4.")
+    return numbers
+
+
+@dataclass(frozen=True)
+class Checked:
+    """Refuses a value that breaks its field's rules."""
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            given, rules, flag = getattr(self, item.name), item.metadata, flag_of(item.name, item.metadata)
+            for value in [] if given is None else given if isinstance(given, (tuple, list)) else [given]:
+                if "choices" in rules and value not in rules["choices"]:
+                    raise InputError(f"{flag} must be one of {', '.join(rules['choices'])}, not {value!r}.")
+                least, most = rules.get("least"), rules.get("most", math.inf)
+                if least is not None and not (least <= value <= most and math.isfinite(value)):
+                    span = f"at least {least:g}" if most == math.inf else f"between {least:g} and {most:g}"
+                    raise InputError(f"{flag} must be {span}, not {value}.")
+
+
+@dataclass(frozen=True)
+class Source(Checked):
+    """How to read the particle file."""
+
+    passthrough: str | None = option(None, "cryoSPARC passthrough file, if not beside the .cs file", metavar="FILE")
+    pixel_size_angstrom: float | None = option(
+        None, "pixel size of the images, where the file gives none", float, flag="--pixel-size", metavar="A", least=0.01
+    )
+    stacks_folder: str | None = option(None, "where the image stacks are now, if they were moved", metavar="DIR")
+
+
+@dataclass(frozen=True)
+class Execution(Checked):
+    """How to run a job. None of this changes the result."""
+
+    threads: int | None = option(None, "worker threads (default: all cores)", int, least=1, most=1024)
+    scheduler: str | None = option(None, "run the image work on this Dask scheduler", metavar="ADDRESS")
+    memory_gb: float | None = option(
+        None, "memory budget in GB (default: half of the machine's)", float, flag="--memory", metavar="GB", least=0.1
+    )
+    overwrite: bool = option(False, "replace an existing result")
+    quiet: bool = option(False, "show no progress bars, and of the log only warnings")
+
+
+@dataclass(frozen=True)
+class JobOptions(Checked):
+    sym: str = option("", "point group of the refinement: C7, D2, T, O, I1, I2 ...", metavar="SYMBOL")
+    seed: int = option(0, "seed of all random choices", int, least=0, most=2**32 - 1)
+
+
+@dataclass(frozen=True)
+class OrientationOptions(JobOptions):
+    space: str = option("direction", "viewing directions or whole rotations", choices=("direction", "rotation"))
+    metric: str = option("arithmetic", "chord length or angle", choices=("arithmetic", "geometric"))
+
+
+@dataclass(frozen=True)
+class StatsOptions(OrientationOptions):
+    method: str = option(
+        "exact", "proven optimum, fast iteration, or the paper's relaxation", choices=("exact", "local", "nug")
+    )
+    by_class: bool = option(False, "also describe each class of rlnClassNumber by itself")
+    compare: str | None = option(None, "another refinement of the same particles to measure against", metavar="FILE")
+
+
+@dataclass(frozen=True)
+class ClusterOptions(OrientationOptions):
+    clusters: int | None = option(
+        None, "number of clusters (default: suits the group)", int, least=1, most=MAX_CLUSTERS
+    )
+    restarts: int = option(10, "K-means runs to choose the best of", int, least=1, most=1000)
+    method: str = option("local", "how means are found; nug is the paper's, on a sample", choices=("local", "nug"))
+
+
+@dataclass(frozen=True)
+class ImageOptions(JobOptions):
+    resolution_angstrom: float | None = option(
+        None, "working resolution (default: about 14 A)", float, flag="--resolution", metavar="A", least=1
+    )
+    symmetric_map: str | None = option(
+        None, "the refinement's map (default: reconstructed from the particles)", flag="--map", metavar="MRC"
+    )
+    contrast: str = option("auto", "colour of protein in the images", choices=("auto", "white", "black"))
+
+
+@dataclass(frozen=True)
+class ClassifyOptions(ImageOptions):
+    clusters: int | None = option(
+        None, "orientation clusters (default: suits the group)", int, least=1, most=MAX_CLUSTERS
+    )
+    keep_clusters: bool = option(False, "take the clusters from rlnClassNumber, as `symstat cluster` wrote them")
+    only_clusters: tuple[int, ...] | None = option(
+        None, "classify only these clusters", number_list, metavar="1,4", least=1, most=MAX_CLUSTERS
+    )
+    classes: int | None = option(
+        None, "classes per cluster (default: suits the particle count)", int, least=1, most=MAX_CLASSES_PER_CLUSTER
+    )
+    rounds: int = option(20, "rounds of balanced K-means", int, least=1, most=200)
+    mask_radius_angstrom: float | None = option(
+        None,
+        "radius to look within (default: the particle's, with room)",
+        float,
+        flag="--mask-radius",
+        metavar="A",
+        least=1,
+    )
+    no_subtract: bool = option(False, "classify the images themselves, as the paper does, not their residuals")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.keep_clusters and self.clusters is not None:
+            raise InputError("--keep-clusters and --clusters exclude each other. Give one of them.")
+
+
+@dataclass(frozen=True)
+class LocateOptions(ImageOptions):
+    radii_angstrom: tuple[float, float] | None = option(
+        None, "search between these distances from the centre", float, flag="--radii", metavar="A", nargs=2, least=0
+    )
+    search_mask: str | None = option(None, "search only where this map, or a symmetry copy, is over 0.5", metavar="MRC")
+    feature_radius_angstrom: float | None = option(
+        None,
+        "radius that holds the feature (default: from the search)",
+        float,
+        flag="--feature-radius",
+        metavar="A",
+        least=1,
+    )
+    significance: float = option(0.01, "a site is reported if its p-value is below this", float, least=1e-12, most=0.2)
+    max_sites: int = option(3, "most sites to report", int, least=1, most=10)
+    classes: int | None = option(
+        None,
+        "class averages by assigned view (default: one per 100 particles, up to 1000)",
+        int,
+        least=1,
+        most=MAX_CLUSTERS,
+    )
+    min_probability: float | None = option(
+        None,
+        "also write confident.star: particles whose site is at least this certain",
+        float,
+        metavar="P",
+        least=0,
+        most=1,
+    )
+    subparticles: bool = option(False, "also write subparticles.star, recentred on the site")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.radii_angstrom is not None and self.radii_angstrom[0] >= self.radii_angstrom[1]:
+            raise InputError("--radii takes the inner radius first, then a larger outer one.")
+
+
+@dataclass(frozen=True)
+class SimulateOptions(JobOptions):
+    particles: int = option(5000, "number of images", int, least=1, most=2_000_000)
+    box: int = option(64, "pixels across the 440 A field", int, least=32, most=512)
+    snr_db: float = option(
+        -5.0, "signal over noise variance in the box", float, flag="--snr", metavar="DB", least=-60, most=60
+    )
+    occupancy: float = option(1.0, "share of particles with the feature; 0 for none", float, least=0, most=1)
+    site: tuple[float, float, float] = option(
+        (0.6, 0.35, 0.72), "direction of the feature", float, metavar="V", nargs=3, least=-1e6, most=1e6
+    )
+    no_ctf: bool = option(False, "leave out the CTF and the shifts")

@@ -1,0 +1,140 @@
+"""From a particle file to a result folder. The command line, and through it each Scipion protocol, comes here."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from symstat import __version__
+from symstat.errors import InputError
+from symstat.io import ImageStacks, Particles, read_particles, require_images, symbol_for_source
+from symstat.jobs.classify import classify
+from symstat.jobs.cluster import cluster
+from symstat.jobs.destination import destination
+from symstat.jobs.executor import Executor
+from symstat.jobs.locate import locate
+from symstat.jobs.memory import fit_to_budget
+from symstat.jobs.result import Result, StoredResult
+from symstat.jobs.stats import stats
+from symstat.jobs.workspace import Workspace
+from symstat.options import (
+    ClassifyOptions,
+    ClusterOptions,
+    Execution,
+    ImageOptions,
+    JobOptions,
+    LocateOptions,
+    Source,
+    StatsOptions,
+)
+from symstat.report import write_report
+from symstat.symmetry import PointGroup
+
+log = logging.getLogger(__name__)
+
+_FILE_OPTIONS = ("symmetric_map", "search_mask", "compare", "passthrough")
+
+
+def read_input(path: Path | str, options: JobOptions, source: Source) -> tuple[Particles, PointGroup]:
+    PointGroup.parse(options.sym)  # a bad symbol need not wait for a large file
+    particles = read_particles(path, **asdict(source))
+    group = PointGroup.parse(symbol_for_source(options.sym, particles.source))
+    log.info("%d particles in %s. Symmetry %s.", len(particles), path, group.description)
+    return particles, group
+
+
+def run_job(
+    options: JobOptions,
+    particles_path: Path | str,
+    out: Path | str,
+    source: Source | None = None,
+    execution: Execution | None = None,
+) -> StoredResult:
+    """Run the job that `options` belongs to, and write its result folder with the report."""
+    source, execution = source or Source(), execution or Execution()
+    _check_scheduler(options, execution)
+    particles, group = read_input(particles_path, options, source)
+    parameters = {**asdict(options), **asdict(source)}
+    inputs = [str(particles_path), *(parameters[name] for name in _FILE_OPTIONS if parameters.get(name))]
+    if not isinstance(options, StatsOptions):
+        particles = particles.unique_images()
+    stacks = require_images(particles) if isinstance(options, ImageOptions) else None
+    inputs += map(str, stacks.files if stacks else ())
+    key = _checkpoint_key([type(options).__name__, parameters], inputs, particles)
+    with destination(out, key, inputs, execution.overwrite) as (checkpoints, folder), Executor(execution) as executor:
+        fit_to_budget(executor, len(particles))
+        result = _job(Workspace(checkpoints, executor), particles, stacks, group, options)
+        result.summary = {**_heading(particles, group, parameters), **result.summary}
+        result.arrays["rows"] = particles.file_rows[result.arrays["rows"]] - 1
+        result.save(folder)
+        del result
+        write_report(StoredResult(folder))
+    return StoredResult(out)
+
+
+def stats_only(
+    options: StatsOptions, particles_path: Path | str, source: Source, execution: Execution
+) -> dict[str, Any]:
+    """The summary of `stats`, with nothing written."""
+    _check_scheduler(options, execution)
+    particles, group = read_input(particles_path, options, source)
+    with Executor(execution) as executor:
+        fit_to_budget(executor, len(particles))
+        summary = stats(particles, group, options).summary
+    return {"job": "stats", **_heading(particles, group, {**asdict(options), **asdict(source)}), **summary}
+
+
+def _check_scheduler(options: JobOptions, execution: Execution) -> None:
+    if execution.scheduler is not None and not isinstance(options, ImageOptions):
+        raise InputError("--scheduler spreads image work, and this job reads no images. Leave it out.")
+
+
+def _job(
+    work: Workspace, particles: Particles, stacks: ImageStacks | None, group: PointGroup, options: JobOptions
+) -> Result:
+    if isinstance(options, StatsOptions):
+        return stats(particles, group, options)
+    if isinstance(options, ClusterOptions):
+        return cluster(work, particles, group, options)
+    if stacks is not None and isinstance(options, ClassifyOptions):
+        return classify(work, particles, stacks, group, options)
+    if stacks is not None and isinstance(options, LocateOptions):
+        return locate(work, particles, stacks, group, options)
+    raise InputError(f"{type(options).__name__} names no job. Give the options of stats, cluster, classify or locate.")
+
+
+def _heading(particles: Particles, group: PointGroup, parameters: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "input": str(particles.path),
+        "symmetry": group.symbol,
+        "symmetry_description": group.description,
+        "particle_count": len(particles),
+        "parameters": parameters,
+        "warnings": [],
+    }
+
+
+def _checkpoint_key(settings: object, inputs: list[str], particles: Particles) -> str:
+    """Changes with the parameters, with the particles' content, and with the size or date of any input file."""
+    try:
+        stamps = [(os.path.realpath(path), os.stat(path).st_size, os.stat(path).st_mtime_ns) for path in inputs[1:]]
+    except OSError as error:
+        raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check the path.") from error
+    digest = hashlib.sha256(json.dumps([__version__, np.__version__, settings, stamps], default=str).encode())
+    with open(inputs[0], "rb") as table:
+        for block in iter(lambda: table.read(2**20), b""):
+            digest.update(block)
+    for values in (
+        particles.poses,
+        particles.origins_angstrom,
+        *(vars(particles.ctf).values() if particles.ctf else ()),
+    ):
+        digest.update(np.ascontiguousarray(values).data)  # a passthrough file may have been found by itself
+    return digest.hexdigest()[:32]
