@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from symstat.errors import InputError
-from symstat.orientations.checks import METRICS, check_choice, check_count
+from symstat.orientations.checks import METRICS, check_choice, check_count, refuse_unused
 from symstat.orientations.lloyd import Fit, iterate, least_variance, nearest_centres
+from symstat.orientations.methods import nug_mean
+from symstat.orientations.nug.game import check_size
 from symstat.orientations.seeding import spread_seeds
 from symstat.orientations.spaces import Space, direction_space, rotation_space
-from symstat.orientations.tree import build_tree
+from symstat.orientations.tree import Tree, build_tree
 from symstat.orientations.workers import thread_map, useful_threads
 from symstat.symmetry import PointGroup
 
 # Restarts are compared once a step gains less than this share of the variance. Only the best one runs to rest.
 _RESTART_GAIN = 1e-5
+_DEFAULTS = {"local": (20, 1000), "nug": (3, 20)}  # restarts, iterations
+_SAMPLE_SIZE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +38,17 @@ class Clustering:
     converged: bool
 
 
+class _Plan(NamedTuple):
+    n_clusters: int
+    seed: int
+    metric: str
+    method: str
+    restarts: int
+    max_iterations: int
+    sample_size: int
+    threads: int
+
+
 def cluster_directions(
     directions: ArrayLike,
     group: str | PointGroup,
@@ -39,12 +56,20 @@ def cluster_directions(
     seed: int = 0,
     metric: str = "arithmetic",
     *,
-    restarts: int = 10,
-    max_iterations: int = 1000,
+    method: str = "local",
+    restarts: int | None = None,
+    max_iterations: int | None = None,
+    sample_size: int | None = None,
     threads: int = 1,
 ) -> Clustering:
-    """K-means of (N, 3) unit vectors on S2/G. The result depends neither on the mates given nor on `threads`."""
-    return _cluster(direction_space(group), directions, n_clusters, seed, metric, restarts, max_iterations, threads)
+    """K-means of (N, 3) unit vectors on S2/G. The result depends neither on the mates given nor on `threads`.
+
+    With the method "local", each mean is that of all members; the defaults are 20 `restarts` and 1000
+    `max_iterations`. With "nug", as in the paper, it is the SDP's mean of `sample_size` (10) members, which is much
+    slower and coarser; the defaults are then 3 and 20.
+    """
+    plan = _checked_plan(n_clusters, seed, metric, method, restarts, max_iterations, sample_size, threads)
+    return _cluster(direction_space(group), directions, plan)
 
 
 def cluster_rotations(
@@ -54,51 +79,99 @@ def cluster_rotations(
     seed: int = 0,
     metric: str = "arithmetic",
     *,
-    restarts: int = 10,
-    max_iterations: int = 1000,
+    method: str = "local",
+    restarts: int | None = None,
+    max_iterations: int | None = None,
+    sample_size: int | None = None,
     threads: int = 1,
 ) -> Clustering:
     """K-means of (N, 3, 3) poses on SO(3)/G, with the options of `cluster_directions`."""
-    return _cluster(rotation_space(group), poses, n_clusters, seed, metric, restarts, max_iterations, threads)
+    plan = _checked_plan(n_clusters, seed, metric, method, restarts, max_iterations, sample_size, threads)
+    return _cluster(rotation_space(group), poses, plan)
 
 
-def _cluster(
-    space: Space,
-    orientations: ArrayLike,
+def _checked_plan(
     n_clusters: int,
     seed: int,
     metric: str,
-    restarts: int,
-    max_iterations: int,
+    method: str,
+    restarts: int | None,
+    max_iterations: int | None,
+    sample_size: int | None,
     threads: int,
-) -> Clustering:
+) -> _Plan:
     check_choice("metric", metric, METRICS)
-    n_clusters, threads = check_count("The number of clusters", n_clusters), check_count("threads", threads)
-    max_iterations = check_count("max_iterations", max_iterations)
-    streams = np.random.SeedSequence(check_count("The seed", seed, 0)).spawn(check_count("restarts", restarts))
+    check_choice("clustering method", method, tuple(_DEFAULTS))
+    if method != "nug":
+        refuse_unused(f'method="{method}"', sample_size=sample_size)
+    default_restarts, default_iterations = _DEFAULTS[method]
+    return _Plan(
+        check_count("The number of clusters", n_clusters),
+        check_count("The seed", seed, 0),
+        metric,
+        method,
+        check_count("restarts", default_restarts if restarts is None else restarts),
+        check_count("max_iterations", default_iterations if max_iterations is None else max_iterations),
+        check_count("sample_size", _SAMPLE_SIZE if sample_size is None else sample_size),
+        check_count("threads", threads),
+    )
+
+
+def _cluster(space: Space, orientations: ArrayLike, plan: _Plan) -> Clustering:
+    if plan.method == "nug":
+        check_size(space.group, plan.sample_size, "Lower sample_size.")
     points = space.to_points(space.checked_set(orientations))
-    if n_clusters > len(points):
-        raise InputError(f"Cannot make {n_clusters} clusters of {len(points)} {space.noun}s. Ask for fewer clusters.")
-    folded = space.fold(points, threads)
-    tree = build_tree(space, folded, np.full(len(points), 1 / len(points)), threads)
+    count = len(points)
+    if plan.n_clusters > count:
+        raise InputError(f"Cannot make {plan.n_clusters} clusters of {count} {space.noun}s. Ask for fewer clusters.")
+    folded = space.fold(points, plan.threads)
+    tree = build_tree(space, folded, np.full(count, 1 / count), plan.threads)
+    rngs = [np.random.default_rng(stream) for stream in np.random.SeedSequence(plan.seed).spawn(plan.restarts)]
+    if plan.method == "nug":  # One at a time, because cvxpy is not safe to call from several threads.
+        fit = least_variance([_restart_by_nug(space, tree, folded, plan, rng) for rng in rngs])
+    else:
+        fits = thread_map(partial(_restart, space, tree, folded, plan), rngs, useful_threads(plan.threads, count))
+        fit = _resume(space, tree, least_variance(fits), plan, 0.0)
+    return _describe(space, points, fit, nearest_centres(space, tree, fit.centres), plan.metric, plan.threads)
 
-    def resume(fit: Fit, least_gain: float) -> Fit:
-        remaining = max_iterations - fit.iterations
-        if remaining == 0:
-            return fit._replace(converged=False)
-        further = iterate(space, tree, fit.centres, metric, remaining, least_gain)
-        return further._replace(iterations=fit.iterations + further.iterations)
 
-    def restart(stream: np.random.SeedSequence) -> Fit:
-        seeds = spread_seeds(space, folded, n_clusters, np.random.default_rng(stream))
-        if metric == "arithmetic":
-            return iterate(space, tree, seeds, metric, max_iterations, _RESTART_GAIN)
-        # Arithmetic steps are much cheaper, and end close to where geometric ones do.
-        rough = iterate(space, tree, seeds, "arithmetic", max_iterations // 2, _RESTART_GAIN)
-        return resume(rough, _RESTART_GAIN)
+def _restart(space: Space, tree: Tree, points: np.ndarray, plan: _Plan, rng: np.random.Generator) -> Fit:
+    seeds = spread_seeds(space, points, plan.n_clusters, rng)
+    if plan.metric == "arithmetic":
+        return iterate(space, tree, seeds, plan.metric, plan.max_iterations, _RESTART_GAIN)
+    # Arithmetic steps are much cheaper, and end close to where geometric ones do.
+    rough = iterate(space, tree, seeds, "arithmetic", plan.max_iterations // 2, _RESTART_GAIN)
+    return _resume(space, tree, rough, plan, _RESTART_GAIN)
 
-    fit = resume(least_variance(thread_map(restart, streams, useful_threads(threads, len(points)))), 0.0)
-    return _describe(space, points, fit, nearest_centres(space, tree, fit.centres), metric, threads)
+
+def _resume(space: Space, tree: Tree, fit: Fit, plan: _Plan, least_gain: float) -> Fit:
+    remaining = plan.max_iterations - fit.iterations
+    if remaining == 0:
+        return fit._replace(converged=False)
+    further = iterate(space, tree, fit.centres, plan.metric, remaining, least_gain)
+    return further._replace(iterations=fit.iterations + further.iterations)
+
+
+def _restart_by_nug(space: Space, tree: Tree, points: np.ndarray, plan: _Plan, rng: np.random.Generator) -> Fit:
+    """The paper's K-means. A sample's mean can raise the variance, so this ends at the first step that gains none."""
+    centres = spread_seeds(space, points, plan.n_clusters, rng)
+    priority = rng.permutation(len(points))  # Fixed, so that a cluster that keeps its members keeps its mean.
+    labels = nearest_centres(space, tree, centres)
+    best = Fit(centres, np.inf, 0, False)
+    for iteration in range(1, plan.max_iterations + 1):
+        centres = centres.copy()
+        for cluster in np.unique(labels):
+            sample = points[priority[labels[priority] == cluster][: plan.sample_size]]
+            centres[cluster] = nug_mean(space, sample, np.full(len(sample), 1 / len(sample)), plan.metric).centre
+        previous, labels = labels, nearest_centres(space, tree, centres)
+        squared_chords = space.nearest_mates(points, centres, labels).squared_chords
+        variance = float(space.squared_distances(squared_chords, plan.metric).mean())
+        if variance >= best.variance * (1 - 1e-9):
+            return best._replace(converged=True)
+        best = Fit(centres, variance, iteration, bool((labels == previous).all()))
+        if best.converged:
+            break
+    return best
 
 
 def _describe(space: Space, points: np.ndarray, fit: Fit, labels: np.ndarray, metric: str, threads: int) -> Clustering:

@@ -35,6 +35,7 @@ class Space(ABC):
     item_shape: tuple[int, ...]
     dimension: int
     squared_norm: float  # of one orientation as a matrix or vector
+    diameter: float  # the largest arithmetic distance
     angle_per_arc: float  # geometric distance per radian between points
     requirement: str
 
@@ -63,7 +64,7 @@ class Space(ABC):
 
     def to_points(self, orientations: np.ndarray) -> np.ndarray:
         """(N, 4) points of orientations with any leading axes. Refuses what is not an orientation."""
-        items = np.require(orientations.reshape(-1, *self.item_shape), requirements="CW")
+        items = np.require(orientations.reshape(-1, *self.item_shape), requirements=["C", "W"])
         points = np.zeros((len(items), 4))
         bad = self._embed(items, points)
         if bad >= 0:
@@ -92,6 +93,19 @@ class Space(ABC):
     def fold(self, points: np.ndarray, threads: int = 1) -> np.ndarray:
         """The mates in one fundamental domain: the same whichever mates came in."""
         return self.nearest_mates(points, self.reference, threads=threads).points
+
+    def arc_of_distance(self, distance: float, metric: str) -> float:
+        """The angle between two points that are a distance apart, or the largest angle if none are so far apart."""
+        angle = distance if metric == "geometric" else 2 * np.arcsin(min(distance / self.diameter, 1))
+        return float(min(angle, np.pi) / self.angle_per_arc)
+
+    def move(self, points: np.ndarray, operators: np.ndarray) -> np.ndarray:
+        """The mate of each point under its own operator."""
+        return np.einsum("ni,nij->nj", points, self.operators[operators])
+
+    @property
+    def without_symmetry(self) -> Space:
+        return _space(type(self), PointGroup.parse("C1"))
 
     def copies(self, targets: np.ndarray) -> np.ndarray:
         """(K * S, 4) copies of K targets. A point is as near to copy `k * S + s` as its mate s is to target k."""
@@ -131,6 +145,7 @@ class Directions(Space):
     item_shape = (3,)
     dimension = 2
     squared_norm = 1.0
+    diameter = 2.0
     angle_per_arc = 1.0
     requirement = "a unit vector"
 
@@ -165,6 +180,7 @@ class Rotations(Space):
     item_shape = (3, 3)
     dimension = 3
     squared_norm = 3.0
+    diameter = 8**0.5
     angle_per_arc = 2.0
     requirement = "a rotation matrix (orthogonal, with determinant +1)"
 
@@ -178,7 +194,7 @@ class Rotations(Space):
         return _embed_rotations(items, points)
 
     def from_points(self, points: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(_rotation_moments(points, np.ones(len(points)))[:, :9]).reshape(-1, 3, 3)
+        return np.ascontiguousarray(self.moments(points, np.ones(len(points)))[:, :9]).reshape(-1, 3, 3)
 
     def squared_distances(self, squared_chords: np.ndarray, metric: str) -> np.ndarray:
         if metric == "arithmetic":
@@ -186,10 +202,10 @@ class Rotations(Space):
         return 4 * _arcs(squared_chords) ** 2
 
     def moments(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return _rotation_moments(points, weights)
+        return _rotation_moments(points, weights, np.empty((len(points), 10)))
 
     def project(self, sums: np.ndarray, fallback: np.ndarray) -> np.ndarray:
-        forms = (sums.reshape(-1, 9) @ _MATRIX_FORMS.reshape(9, 16)).reshape(-1, 4, 4)
+        forms = (sums.reshape(-1, 9) @ MATRIX_FORMS).reshape(-1, 4, 4)
         values, vectors = np.linalg.eigh(forms)
         best = vectors[:, :, 3]
         best = best * np.copysign(1, (best * fallback).sum(axis=1, keepdims=True))
@@ -226,12 +242,11 @@ def _matrix_forms() -> np.ndarray:
     return forms
 
 
-_MATRIX_FORMS = _matrix_forms()
+MATRIX_FORMS = _matrix_forms().reshape(9, 16)
 
 
 @kernel
-def _rotation_moments(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    out = np.empty((len(points), 10))
+def _rotation_moments(points: np.ndarray, weights: np.ndarray, out: np.ndarray) -> np.ndarray:
     for n in range(len(points)):
         w, x, y, z = points[n, 0], points[n, 1], points[n, 2], points[n, 3]
         one, two = weights[n], 2 * weights[n]

@@ -26,15 +26,16 @@ class Tree(NamedTuple):
     depth: int
 
 
-def build_tree(space: Space, points: np.ndarray, weights: np.ndarray, threads: int = 1) -> Tree:
-    depth = ((len(points) - 1) // _LEAF_SIZE).bit_length()
-    points, indices = points.copy(), np.arange(len(points))
+def build_tree(space: Space, points: np.ndarray, weights: np.ndarray, threads: int = 1, split: bool = True) -> Tree:
+    """The tree of (N, 4) points. Without `split` it is one leaf, which is enough if all have the same nearest copy."""
+    depth = ((len(points) - 1) // _LEAF_SIZE).bit_length() if split else 0
+    points, indices = points.copy() if split else points, np.arange(len(points))
     spans, balls = np.empty((2 << depth, 2), np.int64), np.empty((2 << depth, 5))
     spans[1] = 0, len(points)
     for level in range(depth + 1):
-        split = partial(_split_nodes, points, indices, spans, balls, level)
-        over_ranges(split, 1 << level, useful_threads(threads, len(points)))
-    moments = space.moments(points, weights[indices])
+        halve = partial(_split_nodes, points, indices, spans, balls, level)
+        over_ranges(halve, 1 << level, useful_threads(threads, len(points)))
+    moments = space.moments(points, weights[indices] if split else weights)
     return Tree(points, indices, moments, spans, balls, _sum_moments(moments, spans), depth)
 
 
