@@ -1,0 +1,108 @@
+"""How to read each figure, for someone who has not read the paper."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from symstat.errors import InputError
+
+if TYPE_CHECKING:
+    from symstat.jobs.result import StoredResult
+
+_MAPS = (
+    "Left: the map with symmetry imposed, which spreads the feature thinly over all equivalent places. Middle: the map "
+    "without symmetry, from the assigned poses. Right: their difference, yellow for more density and blue for less. "
+    "The red circle marks site 1."
+)
+_PANELS = (
+    "Average: the class's images averaged, protein in white. Difference: the same less the symmetric particle, "
+    "smoothed for display."
+)
+_BOXES = (
+    "Overlay: the strongest differences on the average, yellow for added density and blue for missing. Enlarged: the "
+    "average inside the red box."
+)
+_FIXED = {
+    "rounds": "Each row follows one class's smoothed difference from a random start, as the sorting gathers images "
+    "that look alike. Yellow is added density and blue is missing density. Sorting makes spots out of pure noise too, "
+    "so trust only those with a red box.",
+    "spread": "How far the particles' orientations lie from the mean, each measured from its nearest symmetry mate. A "
+    "peak near zero means a preferred orientation. Even uniform views stay within the size of one asymmetric unit.",
+    "comparison": "For each particle in both refinements, the angle between its two orientations, after allowing for "
+    "the symmetry. A peak near zero means that they agree; a long tail holds the particles on which they do not.",
+    "projections": f"The whole particle seen through, from three sides. {_MAPS}",
+    "slices": f"Three thin sections through the feature. {_MAPS} The poses were chosen to put density there, so the "
+    "proof is the p-value, not this picture.",
+    "confidence": "Left: how sure it is that a particle has the feature. Right: how sure it is, if it does, that its "
+    "new pose puts the feature on the site. Particles near 1 in both are the ones to refine without symmetry.",
+    "copies": "The estimated share of particles that carry 0, 1, 2 or more copies of the feature, on places that the "
+    "symmetry makes equivalent. A particle's new pose puts one of its copies on the site.",
+    "fsc": "How well two maps, each made without symmetry from half of the particles, agree at each level of detail. "
+    "The resolution is where a curve falls under 0.143. The whole particle's curve mostly reflects the symmetric "
+    "part; the other one says how much detail to trust at the site.",
+}
+
+
+def figure_caption(result: StoredResult, name: str) -> str:
+    varying = {"gallery": _gallery, "sphere": _sphere, "unit": _unit, "sites": _sites}
+    if name not in varying and name not in _FIXED:
+        raise InputError(f"There is no figure {name!r}. The figures are: {', '.join([*varying, *_FIXED])}.")
+    return varying[name](result.summary) if name in varying else _FIXED[name]
+
+
+def _gallery(summary: dict[str, Any]) -> str:
+    if summary["job"] == "locate":
+        return (
+            f"Each strip is one view of the particle, from the assigned poses. {_PANELS} {_BOXES} The box is where "
+            "site 1 falls in that view. These averages illustrate the feature and do not test it."
+        )
+    if not any(entry["highlights"] for entry in summary.get("classes", ())):
+        return f"{_PANELS} No class has a box: any spots in the differences are what sorting makes out of noise."
+    return (
+        f"Each strip is one class: particles seen from the same side, with the feature in the same place. {_PANELS} "
+        f"{_BOXES} The score is the evidence for a feature at that place (a log likelihood ratio; higher is stronger). "
+        "The place differs between classes because the refinement could not tell equivalent positions apart."
+    )
+
+
+def _dots(summary: dict[str, Any]) -> str:
+    text = "Each dot is the direction from which a particle is seen; of a large set, a random sample is drawn."
+    if "clusters" in summary:
+        text += " Colours tell neighbouring clusters apart."
+        if summary["parameters"].get("space") == "rotation":
+            text += " They overlap here, as the clusters also differ by their turn in the image plane."
+    elif summary["job"] == "stats" and "classes" in summary:
+        text += " Colours show the classes."
+    return text
+
+
+def _sphere(summary: dict[str, Any]) -> str:
+    if summary.get("detected"):
+        return (
+            f"{_dots(summary)} These are the assigned poses, with no symmetry applied. Gaps are views that are "
+            "missing, or in which the feature is hard to see."
+        )
+    if summary["symmetry"] == "C1":
+        return f"{_dots(summary)} Gaps are missing views."
+    return f"{_dots(summary)} The symmetry repeats the outlined asymmetric unit over the whole sphere."
+
+
+def _unit(summary: dict[str, Any]) -> str:
+    text = f"{_dots(summary)} The map keeps areas true, so crowded parts are preferred views and gaps are missing ones."
+    if summary["symmetry"] == "C1":
+        return f"{text} Without symmetry, the asymmetric unit is the whole sphere."
+    return (
+        f"{text} The asymmetric unit is the patch of directions that the symmetry repeats: what leaves it at one edge "
+        "comes back at another."
+    )
+
+
+def _sites(summary: dict[str, Any]) -> str:
+    text = (
+        "Left: the asymmetric unit, the patch that the symmetry repeats, seen from outside with its symmetry axes. "
+        "Darker means more evidence for a feature in that direction, at any depth. Right: the same evidence by "
+        "distance from the particle's centre, with the colour scale."
+    )
+    if not summary.get("detected"):
+        return f"{text} Every search has a best place; this one did not hold up in the test, and is no finding."
+    return f"{text} Red marks the sites that then passed the test."

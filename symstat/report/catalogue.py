@@ -1,0 +1,103 @@
+"""Every figure by name: which a result supports, and how to draw or save one."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+from typing import Any, Callable, NamedTuple
+
+from matplotlib.figure import Figure
+
+from symstat.errors import InputError
+from symstat.jobs.result import StoredResult
+from symstat.report.curves import draw_comparison, draw_confidence, draw_copies, draw_fsc, draw_spread
+from symstat.report.directions import draw_sphere, draw_unit
+from symstat.report.gallery import draw_gallery
+from symstat.report.maps import draw_projections, draw_slices
+from symstat.report.rounds import draw_rounds
+from symstat.report.sites import draw_sites
+from symstat.report.style import blank_figure
+
+_EXPORT_DPI = 200
+
+
+class _Kind(NamedTuple):
+    """The choices of a figure are the keyword-only arguments of `draw`."""
+
+    title: str
+    draw: Callable[..., None]
+    size_inches: tuple[float, float]
+
+
+_KINDS = {
+    "gallery": _Kind("Class averages", draw_gallery, (10, 8)),
+    "rounds": _Kind("Classes round by round", draw_rounds, (10, 5.3)),
+    "sphere": _Kind("Viewing directions on the sphere", draw_sphere, (10, 5)),
+    "unit": _Kind("Viewing directions in one asymmetric unit", draw_unit, (10, 5.8)),
+    "spread": _Kind("Spread about the mean", draw_spread, (10, 3.6)),
+    "comparison": _Kind("Comparison with the other refinement", draw_comparison, (10, 3.6)),
+    "sites": _Kind("Sites in the asymmetric unit", draw_sites, (10, 5.2)),
+    "slices": _Kind("Slices through the site", draw_slices, (8, 8.4)),
+    "projections": _Kind("Projections of the maps", draw_projections, (8, 8.4)),
+    "confidence": _Kind("Confidence in each particle", draw_confidence, (10, 3.4)),
+    "copies": _Kind("Copies per particle", draw_copies, (10, 3.4)),
+    "fsc": _Kind("Agreement of the half maps (FSC)", draw_fsc, (10, 3.6)),
+}
+
+
+def figure_names(result: StoredResult) -> list[str]:
+    """The figures that this result supports, the most telling first."""
+    summary = result.summary
+    if result.job == "stats":
+        return ["unit", "sphere", "spread", *(["comparison"] if "comparison" in summary else [])]
+    if result.job == "cluster":
+        return ["unit", "sphere"]
+    if result.job == "classify":
+        return ["gallery", "rounds", "unit", "sphere"]
+    if not summary["detected"]:
+        return ["unit", "sphere", *([] if summary["fitting_symmetry"] else ["sites"])]
+    copies = ["copies"] if summary["sites"][0]["copies"]["several"] else []
+    gallery = ["gallery"] if summary.get("classes") else []
+    return ["projections", "slices", "sites", *copies, *gallery, "confidence", "fsc", "sphere", "unit"]
+
+
+def figure_title(name: str) -> str:
+    if name not in _KINDS:
+        raise InputError(f"There is no figure {name!r}. The figures are: {', '.join(_KINDS)}.")
+    return _KINDS[name].title
+
+
+def draw_figure(result: StoredResult, name: str, figure: Figure | None = None, **choices: Any) -> Figure:
+    """Draw into `figure`, which is cleared and keeps its size, or else into a new one.
+
+    "gallery" takes `page` (from 0) and `cluster`; "rounds" takes `classes`. Axes that show class k have the gid
+    "class-k".
+    """
+    names = figure_names(result)
+    if name not in names:
+        raise InputError(f"This {result.job} result has no figure {name!r}. Its figures are: {', '.join(names)}.")
+    kind = _KINDS[name]
+    accepted = kind.draw.__kwdefaults__ or {}
+    for choice in choices:
+        if choice not in accepted:
+            remedy = f"Its choices are: {', '.join(accepted)}." if accepted else "It takes none."
+            raise InputError(f"The figure {name!r} has no choice {choice!r}. {remedy}")
+    figure = blank_figure(figure, kind.size_inches)
+    try:
+        kind.draw(figure, result, **choices)
+    except FileNotFoundError as error:
+        raise InputError(f"{error.filename} is missing from the result. Run the job again.") from error
+    return figure
+
+
+def save_figure(result: StoredResult, name: str, path: Path | str, **choices: Any) -> None:
+    """Write a PNG or a PDF, by the suffix of `path`. An existing file is replaced."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".png", ".pdf"):
+        raise InputError(f"Cannot tell the format of {path}. End the name in .png or .pdf.")
+    content = io.BytesIO()
+    draw_figure(result, name, None, **choices).savefig(content, format=suffix[1:], dpi=_EXPORT_DPI)
+    try:
+        Path(path).write_bytes(content.getvalue())
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from error

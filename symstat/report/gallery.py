@@ -1,0 +1,113 @@
+"""Class averages with the feature boxed and enlarged."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from symstat.errors import InputError
+from symstat.jobs.result import StoredResult
+from symstat.report.pixels import in_grey, side_by_side, smoothed, tinted
+from symstat.report.ranking import CLASSES_PER_PAGE, best_highlight, class_entries, gallery_classes
+from symstat.report.reading import class_images
+from symstat.report.style import FONT_POINTS, RED, heading, place, scale_bar, write
+from symstat.report.words import counted
+
+_COLUMNS, _PANELS = 2, ("Average", "Difference", "Overlay", "Enlarged")
+_BOX_PER_SIGMA = 7  # as classify sizes its boxes, so that the smoothing matches the feature
+
+
+def draw_gallery(figure: Figure, result: StoredResult, *, page: int = 0, cluster: int | None = None) -> None:
+    ranked, entries = gallery_classes(result, cluster), class_entries(result)
+    pages = -(-len(ranked) // CLASSES_PER_PAGE)
+    if not isinstance(page, Integral) or not 0 <= page < pages:
+        raise InputError(f"The gallery has no page {page!r}. Its pages count from 0 to {pages - 1}.")
+    first = page * CLASSES_PER_PAGE
+    numbers = ranked[first : first + CLASSES_PER_PAGE]
+    averages, differences = (class_images(result, name, numbers) for name in ("classes.mrcs", "differences.mrcs"))
+    pixel_angstrom = result.summary["pixel_size_angstrom"]
+
+    order = "largest first" if result.job == "locate" else "strongest evidence first"
+    heading(
+        figure,
+        f"{first + 1:,} to {first + len(numbers):,} of {counted(len(ranked), 'class', 'classes')}"
+        + ("" if cluster is None else f" in orientation cluster {cluster}")
+        + (f", {order}" if entries[ranked[0]]["highlights"] else "; none shows a feature"),
+    )
+    rows, top = max(-(-len(numbers) // _COLUMNS), 2), 1 - 0.55 / figure.get_figheight()
+    for index, number in enumerate(numbers):
+        row, column = divmod(index, _COLUMNS)
+        across, up = (
+            (column / _COLUMNS, (column + 1) / _COLUMNS),
+            (top * (1 - (row + 1) / rows), top * (1 - row / rows)),
+        )
+        axes = place(figure, (0.1, 0.27, 0.1, 0.02), across, up)
+        _draw_class(axes, entries[number], averages[index], differences[index], pixel_angstrom, row == 0)
+
+
+def _draw_class(
+    axes: Axes, entry: dict[str, Any], average: np.ndarray, difference: np.ndarray, pixel_angstrom: float, titled: bool
+) -> None:
+    """One strip of panels. In the first, data coordinates are the class image's columns and rows."""
+    size, best = len(average), best_highlight(entry)
+    gap = max(size // 32, 1)
+    step = size + gap
+    strip = side_by_side(_panels(average, difference, best), gap)
+    axes.imshow(strip, interpolation="bilinear", origin="upper", aspect="equal")
+    axes.set(gid=f"class-{entry['number']}", anchor="N", autoscale_on=False)
+    axes.set_axis_off()
+    for box in entry["highlights"]:
+        for panel in range(3):
+            corner = panel * step + box["x"] - box["width"] / 2, box["y"] - box["width"] / 2
+            _frame(axes, corner, box["width"], "highlight")
+    if best:
+        _frame(axes, (3 * step, 0), size - 1, "enlargement")
+    else:
+        write(axes, 3 * step + size / 2, size / 2, "no feature\nboxed", fontsize=FONT_POINTS - 1)
+    scale_bar(axes, 0.04 * size, 0.95 * size, size, pixel_angstrom)
+    for panel, title in enumerate(_PANELS if titled else ()):
+        write(axes, panel * step + size / 2, -0.04 * size, title, va="bottom")
+    write(axes, 0, 1.03 * size, _label(entry), ha="left", va="top", fontsize=FONT_POINTS - 1)
+
+
+def _frame(axes: Axes, corner: tuple[float, float], side: float, gid: str) -> None:
+    box = Rectangle(corner, side, side, fill=False, edgecolor=RED, linewidth=1.4, gid=gid)
+    axes.add_artist(box)
+
+
+def _panels(average: np.ndarray, difference: np.ndarray, best: dict[str, float] | None) -> list[np.ndarray]:
+    size = len(average)
+    black, white = np.quantile(smoothed(average, 0.6), [0.02, 0.998])
+    grey = in_grey(smoothed(average, 0.6), black, white)
+    smooth = smoothed(difference, max(best["width"] / _BOX_PER_SIGMA, 1) if best else size / 40)
+    middle = slice(size // 6, size - size // 6)  # the corners are masked to zero
+    noise = 1.4826 * float(np.median(np.abs(smooth[middle, middle]))) + 1e-30
+    if best is None:
+        # Clustering makes blobs out of noise too, so they get neither colour nor full contrast.
+        full = max(12 * noise, 2 * np.abs(smooth).max())
+        return [grey, in_grey(smooth, -full, full), grey, np.full_like(grey, 0.94)]
+    full = max(4 * noise, np.abs(smooth).max())
+    strength = np.sign(smooth) * np.clip((np.abs(smooth) / full - 0.45) / 0.35, 0, 0.9)
+    offsets = ((np.arange(size) + 0.5) / size - 0.5) * best["width"]
+    enlarged = smoothed(average, 0.8, best["x"] + offsets, best["y"] + offsets)
+    return [
+        grey,
+        in_grey(smooth, -full, full),
+        tinted(0.8 * grey, strength),
+        in_grey(enlarged, enlarged.min(), enlarged.max()),
+    ]
+
+
+def _label(entry: dict[str, Any]) -> str:
+    parts = [f"Class {entry['number']}", counted(entry["size"], "particle")]
+    if "cluster" in entry:
+        parts.append(f"cluster {entry['cluster']}")
+    best = best_highlight(entry)
+    if best and "score" in best:
+        parts.append(f"score {best['score']:.0f}")
+    return " · ".join(parts)

@@ -1,0 +1,105 @@
+"""The report: one HTML file with its pictures inside."""
+
+from __future__ import annotations
+
+import base64
+import io
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from symstat.jobs.result import REPORT, StoredResult
+from symstat.report.captions import figure_caption
+from symstat.report.catalogue import draw_figure, figure_names, figure_title
+from symstat.report.methods import REFERENCE, methods
+from symstat.report.ranking import CLASSES_PER_PAGE, class_entries
+from symstat.report.tables import file_table, orientation_table, parameter_table, site_table
+from symstat.report.verdict import verdict
+from symstat.report.words import counted
+
+_DPI = 100
+_TITLES = {
+    "stats": "Mean and spread of the orientations",
+    "cluster": "Orientation clusters",
+    "classify": "Asymmetric features in class averages",
+    "locate": "Search for an asymmetric feature",
+}
+# Undecodable bytes of a file name arrive as lone surrogates, which UTF-8 cannot hold.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class _Picture:
+    name: str
+    title: str
+    caption: str
+    width_pixels: int
+    png_base64: str
+
+
+def write_report(result: StoredResult) -> None:
+    """Write report.html into the result's folder. The page does not name that folder, which may yet be renamed."""
+    summary = result.summary
+    answer, *further = verdict(summary).splitlines()
+    source = (Path(__file__).parent / "templates" / "report.html").read_text(encoding="utf-8")
+    template = jinja2.Template(
+        source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    page = template.render(
+        summary=summary,
+        title=_TITLES[result.job],
+        particles=counted(summary["particle_count"], "particle"),
+        answer=answer,
+        further=further[len(summary.get("classes", ())) :] if result.job == "stats" else further,  # they get a table
+        warnings=_warnings(summary),
+        sites=site_table(summary),
+        pictures=[_picture(result, name) for name in _shown_figures(result)],
+        orientations=orientation_table(summary),
+        parameters=parameter_table(summary),
+        files=file_table(summary),
+        methods=methods(summary),
+        reference=REFERENCE,
+    )
+    (result.folder / REPORT).write_text(_UNPRINTABLE.sub("\ufffd", page), encoding="utf-8")
+
+
+def _warnings(summary: dict[str, Any]) -> list[str]:
+    warnings = list(summary["warnings"])
+    if summary.get("left_out_rows"):
+        warnings.append(
+            f"Left out for a blank or damaged image: {counted(len(summary['left_out_rows']), 'particle')}. "
+            "summary.json lists the rows."
+        )
+    if summary.get("unique_images", summary["particle_count"]) < summary["particle_count"]:
+        warnings.append(
+            f"The {summary['particle_count']:,} rows show only {counted(summary['unique_images'], 'image')}, as after "
+            "a symmetry expansion. Every row counts here."
+        )
+    return warnings
+
+
+def _shown_figures(result: StoredResult) -> list[str]:
+    """Nothing that could pass for a finding where there is none."""
+    summary = result.summary
+    if summary.get("fitting_symmetry"):
+        return []
+    if result.job == "locate":
+        left_out = ["unit"] if summary["detected"] else ["sites", "sphere"]
+    elif result.job == "classify":
+        left_out = ["sphere"] if any(entry["highlights"] for entry in summary["classes"]) else ["sphere", "rounds"]
+    else:
+        left_out = []
+    return [name for name in figure_names(result) if name not in left_out]
+
+
+def _picture(result: StoredResult, name: str) -> _Picture:
+    figure, content = draw_figure(result, name), io.BytesIO()
+    figure.savefig(content, format="png", dpi=_DPI, pil_kwargs={"compress_level": 1})
+    caption, classes = figure_caption(result, name), len(class_entries(result))
+    if name == "gallery" and classes > CLASSES_PER_PAGE:
+        caption += f" All {classes:,} classes are in classes.mrcs and differences.mrcs, and in Scipion's viewer."
+    width = round(figure.get_figwidth() * _DPI)
+    return _Picture(name, figure_title(name), caption, width, base64.b64encode(content.getvalue()).decode())

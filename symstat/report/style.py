@@ -1,0 +1,72 @@
+"""Colours and the placing of axes. Places are worked out here, as matplotlib's layout engines are slow."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+RED, BLUE, ORANGE, GREY, INK = "#ff2a1f", "#0072b2", "#e69f00", "#bbbbbb", "#222222"
+# Paul Tol's muted colours and the orange of Okabe and Ito, which stay apart in each kind of colour blindness.
+PALETTE = ("#88ccee", "#cc6677", "#ddcc77", "#117733", "#332288", "#aa4499", "#44aa99", "#999933", "#882255", ORANGE)
+MORE_DENSITY, LESS_DENSITY = np.array([1.0, 0.85, 0.1]), np.array([0.2, 0.62, 1.0])
+FONT_POINTS = 10
+LABEL_BOX = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
+
+
+def blank_figure(figure: Figure | None, size_inches: tuple[float, float]) -> Figure:
+    """The given figure, cleared and at its own size, or else a new one."""
+    if figure is None:
+        figure = Figure(size_inches, dpi=100)
+        FigureCanvasAgg(figure)
+    figure.clear()
+    figure.set_facecolor("white")
+    return figure
+
+
+def place(
+    figure: Figure,
+    margins_inches: tuple[float, float, float, float],
+    across: tuple[float, float] = (0, 1),
+    up: tuple[float, float] = (0, 1),
+) -> Axes:
+    """Axes in a part of the figure, less margins to the left, bottom, right and top."""
+    size, room = figure.get_size_inches(), np.array([across[1] - across[0], up[1] - up[0]])
+    margins = np.reshape(margins_inches, (2, 2)) / size
+    margins /= np.maximum(margins.sum(axis=0) / (0.7 * room), 1)  # a small window keeps some room to draw in
+    (width, height), (left, bottom) = room - margins.sum(axis=0), margins[0]
+    return figure.add_axes((across[0] + left, up[0] + bottom, width, height))
+
+
+def label_chart(axes: Axes, x_label: str, y_label: str) -> None:
+    axes.set_xlabel(x_label, fontsize=FONT_POINTS)
+    axes.set_ylabel(y_label, fontsize=FONT_POINTS)
+    axes.tick_params(labelsize=FONT_POINTS - 1)
+    axes.locator_params(nbins=6, steps=[1, 2, 5, 10])
+    for side in ("top", "right"):
+        axes.spines[side].set_visible(False)
+
+
+def write(axes: Axes, x: float, y: float, text: str, **look: Any) -> None:
+    axes.text(x, y, text, **{"fontsize": FONT_POINTS, "color": INK, "ha": "center", "va": "center", **look})
+
+
+def heading(figure: Figure, text: str) -> None:
+    figure.text(0.5, 1 - 0.08 / figure.get_figheight(), text, ha="center", va="top", fontsize=FONT_POINTS + 1)
+
+
+def key_below(figure: Figure, handles: list[Any]) -> None:
+    if handles:
+        figure.legend(handles=handles, loc="lower center", ncol=len(handles), frameon=False, fontsize=FONT_POINTS)
+
+
+def scale_bar(axes: Axes, x: float, y: float, field: float, unit_angstrom: float) -> None:
+    """A bar of a round length that starts at (x, y), for an image `field` data units wide."""
+    most = 0.4 * field * unit_angstrom
+    decade = 10 ** np.floor(np.log10(most))
+    length = decade * max(step for step in (1, 2, 5) if step * decade <= most)
+    axes.plot([x, x + length / unit_angstrom], [y, y], color="white", linewidth=2.5, solid_capstyle="butt", gid="scale")
+    write(axes, x, y - 0.02 * field, f"{length:g} Å", color="white", ha="left", va="bottom", fontsize=FONT_POINTS - 2)

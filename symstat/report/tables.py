@@ -1,0 +1,113 @@
+"""The tables of the page, as plain text."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any, Sequence
+
+from symstat.options import ClassifyOptions, ClusterOptions, LocateOptions, Source, StatsOptions, flag_of
+from symstat.report.verdict import place_by_axis
+from symstat.report.words import p_value, percent, tenths
+
+_MOST_ROWS = 50
+_OPTIONS = {"stats": StatsOptions, "cluster": ClusterOptions, "classify": ClassifyOptions, "locate": LocateOptions}
+_FILES = {
+    "particles.star": "The particles, each pose moved to its chosen symmetry mate. RELION reads it.",
+    "confident.star": "Only the particles whose pose is certain enough",
+    "subparticles.star": "The particles recentred on the site",
+    "classes.mrcs": "All class averages; image k is class k",
+    "differences.mrcs": "The same, less the symmetric part",
+    "symmetric.mrc": "The map with symmetry imposed",
+    "asymmetric.mrc": "The map without symmetry, from the assigned poses",
+    "difference.mrc": "What the asymmetric map has over the symmetric one",
+    "half1.mrc": "First half map, without symmetry",
+    "half2.mrc": "Second half map, without symmetry",
+    "mask.mrc": "Soft mask round site 1, for a local refinement",
+    "summary.json": "All parameters and results",
+    "arrays.npz": "The data behind the figures",
+}
+
+
+@dataclass(frozen=True)
+class TextTable:
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+
+
+def site_table(summary: dict[str, Any]) -> TextTable | None:
+    rows = [
+        [
+            str(site["number"]),
+            site["kind"],
+            p_value(site["p_value"]),
+            ", ".join(tenths(site["position_angstrom"])),
+            f"{site['distance_angstrom']:.0f}",
+            place_by_axis(site),
+            percent(site["occupancy"]),
+        ]
+        for site in summary.get("sites", ())
+    ]
+    columns = ["Site", "Density", "Test", "x, y, z (Å)", "From centre (Å)", "Place", "Occupancy"]
+    note = (
+        "The p-value is the chance that fully symmetric particles would give evidence this strong. Occupancy is the "
+        "share of particles that carry the feature. Positions count from the centre of the map."
+    )
+    if len(rows) > 1:
+        note += " The poses and maps follow site 1; a later site may lie on any of its symmetry copies."
+    return TextTable("Sites", columns, rows, note) if rows else None
+
+
+def orientation_table(summary: dict[str, Any]) -> TextTable | None:
+    """The clusters, or the classes of `stats`."""
+    by_class = summary["job"] == "stats"
+    entries = summary.get("classes" if by_class else "clusters")
+    if not entries:
+        return None
+    angles = ["Rot (°)", "Tilt (°)", "Psi (°)"][: 3 if summary["parameters"].get("space") == "rotation" else 2]
+    columns = ["Class" if by_class else "Cluster", "Particles", *angles, "Spread (° rms)"]
+    rows = [
+        [
+            str(entry["number"]),
+            f"{entry['count' if by_class else 'size']:,}",
+            *tenths([*entry["euler_degrees"][: len(angles)], entry["spread_degrees"]]),
+            *([f"{entry['variance']:.5g}", f"{entry['lower_bound']:.5g}"] if by_class else []),
+        ]
+        for entry in entries[:_MOST_ROWS]
+    ]
+    note = "The angles are those of the mean, in RELION's convention."
+    if len(entries) > len(rows):
+        note += f" These are the first {len(rows)} of {len(entries):,}; summary.json has them all."
+    if by_class:
+        return TextTable("Classes", [*columns, "Variance", "Lower bound"], rows, note)
+    return TextTable("Orientation clusters", columns, rows, note)
+
+
+def parameter_table(summary: dict[str, Any]) -> TextTable:
+    rows = [["Particles", summary["input"], f"{summary['particle_count']:,} in all"]]
+    for item in (*fields(_OPTIONS[summary["job"]]), *fields(Source)):
+        if item.name in summary["parameters"]:
+            value = _parameter_text(summary["parameters"][item.name])
+            rows.append([flag_of(item.name, item.metadata), value, item.metadata["help"]])
+    note = ""
+    if "working_size" in summary:
+        note = (
+            f"The work was done on {summary['working_size']} pixels of {summary['pixel_size_angstrom']:.2f} Å. The "
+            f"particle's radius is about {summary['particle_radius_angstrom']:.0f} Å, and protein is "
+            f"{summary['contrast']} in the input images."
+        )
+    return TextTable("Parameters", ["Parameter", "Value", "Meaning"], rows, note)
+
+
+def file_table(summary: dict[str, Any]) -> TextTable:
+    rows = [[name, content] for name, content in _FILES.items() if name in summary["files"]]
+    return TextTable("Files beside this report", ["File", "Content"], rows)
+
+
+def _parameter_text(value: Any) -> str:
+    if value is None:
+        return "not set"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)

@@ -1,0 +1,36 @@
+"""Numbers as the report writes them."""
+
+from __future__ import annotations
+
+from typing import Sequence
+
+_SMALLEST_P_VALUE = 1e-300
+
+
+def counted(number: int, singular: str, plural: str = "") -> str:
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
+
+
+def percent(share: float) -> str:
+    """Rounding never turns "nearly all" into 100%, or "a few" into 0%."""
+    if 0 < share < 0.005:
+        return "under 1%"
+    return "over 99%" if 0.995 <= share < 1 else f"{share:.0%}"
+
+
+def p_value(value: float) -> str:
+    return f"p < {_SMALLEST_P_VALUE:g}" if value <= _SMALLEST_P_VALUE else f"p = {value:.2g}"
+
+
+def tenths(values: Sequence[float]) -> list[str]:
+    return [f"{round(float(value), 1) + 0.0:.1f}" for value in values]  # adding 0.0 drops the sign of -0.0
+
+
+def euler_angles(degrees: Sequence[float], space: str) -> str:
+    """A direction has no psi."""
+    names = ("rot", "tilt", "psi") if space == "rotation" else ("rot", "tilt")
+    return ", ".join(f"{name} {value}°" for name, value in zip(names, tenths(degrees)))
+
+
+def span(least: str, most: str) -> str:
+    return least if least == most else f"{least} to {most}"
