@@ -8,11 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
 from matplotlib.path import Path
+from matplotlib.transforms import Affine2D
 
-from symstat.report.style import FONT_POINTS, INK, LABEL_BOX, label_chart, place, write
+from symstat.report.style import FONT_POINTS, INK, LABEL_BOX, label_chart, markers, place, write
 from symstat.symmetry import PointGroup
 
-_LENS = Path(Path.unit_circle().vertices * [0.5, 1], Path.unit_circle().codes)
+_LENS = Path.unit_circle().transformed(Affine2D().scale(0.5, 1))
 _DISC_OFFSET = 1.3  # from the middle of the figure to the centre of a hemisphere of radius 1
 
 
@@ -21,7 +22,8 @@ class UnitChart:
 
     def __init__(self, group: PointGroup) -> None:
         self.group = group
-        self.pole, self.fold = group.axes[0] if group.axes else (np.array([0.0, 0, 1]), 1)
+        self.pole: np.ndarray = group.axes[0][0] if group.axes else np.array([0.0, 0, 1])
+        self.fold = group.axes[0][1] if group.axes else 1
         front = group.unit_centre if group.axes else np.array([1.0, 0, 0])
         front = front - (front @ self.pole) * self.pole
         self.front = front / np.linalg.norm(front)
@@ -86,9 +88,8 @@ def axis_ends(group: PointGroup) -> dict[int, np.ndarray]:
 
 def _mark_axes(axes: Axes, places: np.ndarray, fold: int, points: float) -> Line2D:
     marker = MarkerStyle(_LENS if fold == 2 else Path.unit_regular_polygon(min(fold, 24)))
-    look = {"linestyle": "", "color": "black", "markeredgecolor": "white", "markeredgewidth": 0.8, "clip_on": False}
-    (line,) = axes.plot(*places.T, marker=marker, markersize=points, zorder=4, **look)
-    line.set(label=f"{fold}-fold axis", gid=f"axes-{fold}")
+    line = markers(axes, places, f"axes-{fold}", marker=marker, markersize=points, color="black", zorder=4)
+    line.set(markeredgecolor="white", markeredgewidth=0.8, clip_on=False, label=f"{fold}-fold axis")
     return line
 
 
@@ -128,6 +129,7 @@ def draw_hemispheres(figure: Figure, group: PointGroup) -> tuple[Axes, list[Line
         outline, pieces = UnitChart(group).outline(), []
         for north, hidden in ((True, outline[:, 2] < -1e-6), (False, outline[:, 2] > 1e-6)):
             if (np.abs(outline[~hidden, 2]) > 1e-6).any():
-                pieces += [np.where(hidden[:, None], np.nan, on_hemispheres(outline, np.array(north))), [[np.nan] * 2]]
+                pieces.append(np.where(hidden[:, None], np.nan, on_hemispheres(outline, np.array(north))))
+                pieces.append(np.full((1, 2), np.nan))
         key += axes.plot(*np.concatenate(pieces).T, color="black", linewidth=1.5, zorder=3, label="asymmetric unit")
     return axes, key

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, Callable
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,18 @@ from matplotlib.ticker import MaxNLocator
 from symstat.jobs.result import StoredResult
 from symstat.report.charts import UnitChart, draw_hemispheres, on_hemispheres
 from symstat.report.reading import mapped_array
-from symstat.report.style import BLUE, FONT_POINTS, LABEL_BOX, ORANGE, PALETTE, key_below, label_chart, place, write
+from symstat.report.style import (
+    BLUE,
+    FONT_POINTS,
+    ORANGE,
+    PALETTE,
+    key_below,
+    label_beside,
+    label_chart,
+    markers,
+    place,
+    write,
+)
 
 MOST_DOTS = 15_000
 _MOST_NUMBERED = 45
@@ -40,7 +52,7 @@ def draw_sphere(figure: Figure, result: StoredResult) -> None:
     axes, key = draw_hemispheres(figure, result.group)
     directions, sets = mapped_array(result, "directions"), _sets(result)
     copies = result.group.matrices[: 1 if result.summary.get("detected") else None]
-    rows, operators = np.divmod(_sample(len(directions) * len(copies)), len(copies))
+    rows, operators = np.divmod(_sample(len(directions) * len(copies), MOST_DOTS * (3 if sets else 1)), len(copies))
     shown = np.einsum("ni,nij->nj", directions[rows], copies[operators])
     _draw_dots(axes, on_hemispheres(shown), sets.colours_of(rows) if sets else None)
     key_below(figure, key + _draw_means(axes, result, sets, None))
@@ -50,18 +62,18 @@ def draw_unit(figure: Figure, result: StoredResult) -> None:
     chart, directions, sets = UnitChart(result.group), mapped_array(result, "directions"), _sets(result)
     axes = place(figure, (0.75, 0.95, 0.1, 0.15), (0, 0.64 if sets else 1))
     key = chart.draw(axes)
-    rows = _sample(len(directions))
+    rows = _sample(len(directions), MOST_DOTS)
     _draw_dots(axes, chart.places(directions[rows]), sets.colours_of(rows) if sets else None)
     key_below(figure, key + _draw_means(axes, result, sets, chart))
     if sets:
         _draw_sizes(place(figure, (0.85, 0.95, 0.15, 0.15), (0.64, 1)), sets)
 
 
-def _sample(count: int) -> np.ndarray:
-    return np.sort(np.random.default_rng(0).choice(count, min(count, MOST_DOTS), replace=False))
+def _sample(count: int, most: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
 
 
-def _mean_directions(result: StoredResult, entries: list[dict]) -> np.ndarray:
+def _mean_directions(result: StoredResult, entries: list[dict[str, Any]]) -> np.ndarray:
     means = np.array([entry["mean"] for entry in entries])
     return result.group.to_asymmetric_unit(means[:, 2] if means.ndim == 3 else means)
 
@@ -87,36 +99,29 @@ def _distinct_colours(means: np.ndarray) -> np.ndarray:
 
 
 def _draw_dots(axes: Axes, places: np.ndarray, colours: np.ndarray | None) -> None:
-    """One line of markers per colour, which draws far faster than a scatter plot."""
-    look = {"linestyle": "", "marker": "o", "markeredgewidth": 0, "gid": "directions", "rasterized": True}
-    points = float(np.clip(260 / np.sqrt(len(places)), 2.4, 6))
+    look = {"markersize": np.clip(260 / np.sqrt(len(places)), 2.4, 6), "markeredgewidth": 0, "rasterized": True}
     if colours is None:
-        axes.plot(*places.T, color=BLUE, alpha=0.5, markersize=points, **look)
+        markers(axes, places, "directions", color=BLUE, alpha=0.5, **look)
         return
     for colour in np.unique(colours):
-        axes.plot(*places[colours == colour].T, color=PALETTE[colour], markersize=points, **look)
+        markers(axes, places[colours == colour], "directions", color=PALETTE[colour], **look)
 
 
 def _draw_means(axes: Axes, result: StoredResult, sets: _Sets | None, chart: UnitChart | None) -> list[Line2D]:
-    flatten = chart.flatten if chart else on_hemispheres
-    look = {"linestyle": "", "markeredgecolor": "black", "markeredgewidth": 0.7}
+    flatten: Callable[[np.ndarray], np.ndarray] = chart.flatten if chart else on_hemispheres
+    look = {"markeredgecolor": "black", "markeredgewidth": 0.7, "zorder": 5}
     key = []
     if sets:
         places, count = flatten(sets.means), len(sets.means)
         points = 5 if chart and count <= 200 else 3 if count <= 1000 else 1.5
-        label = f"{sets.noun} mean"
-        key += axes.plot(*places.T, marker="o", markersize=points, color="white", label=label, gid="means", **look)
-        key[-1].set_zorder(5)
+        key.append(markers(axes, places, "means", markersize=points, color="white", label=f"{sets.noun} mean", **look))
         # On the sphere, one unit of a large group has no room for numbers.
         if count * (1 if chart else result.group.order / 2) <= _MOST_NUMBERED:
-            for number, (x, y) in zip(sets.numbers, places):
-                axes.annotate(
-                    str(number), (x, y), (5, 3), textcoords="offset points", fontsize=FONT_POINTS - 1, bbox=LABEL_BOX
-                ).set_zorder(5)
+            for number, where in zip(sets.numbers, places):
+                label_beside(axes, where, str(number), (5, 3))
     if result.job == "stats":
         mean = flatten(_mean_directions(result, [result.summary]))
-        key += axes.plot(*mean.T, marker="*", markersize=16, color=ORANGE, label="mean of all", gid="mean", **look)
-        key[-1].set_zorder(6)
+        key.append(markers(axes, mean, "mean", marker="*", markersize=16, color=ORANGE, label="mean of all", **look))
     return key
 
 

@@ -15,7 +15,7 @@ from symstat.jobs.result import StoredResult
 from symstat.report.pixels import in_grey, side_by_side, smoothed, tinted
 from symstat.report.ranking import CLASSES_PER_PAGE, best_highlight, class_entries, gallery_classes
 from symstat.report.reading import class_images
-from symstat.report.style import FONT_POINTS, RED, heading, place, scale_bar, write
+from symstat.report.style import FONT_POINTS, RED, heading, place, red_box, scale_bar, write
 from symstat.report.words import counted
 
 _COLUMNS, _PANELS = 2, ("Average", "Difference", "Overlay", "Enlarged")
@@ -63,21 +63,15 @@ def _draw_class(
     axes.set_axis_off()
     for box in entry["highlights"]:
         for panel in range(3):
-            corner = panel * step + box["x"] - box["width"] / 2, box["y"] - box["width"] / 2
-            _frame(axes, corner, box["width"], "highlight")
+            red_box(axes, box["x"], box["y"], box["width"], size, panel * step)
     if best:
-        _frame(axes, (3 * step, 0), size - 1, "enlargement")
+        axes.add_artist(Rectangle((3 * step, 0), size - 1, size - 1, fill=False, edgecolor=RED, linewidth=1.4))
     else:
         write(axes, 3 * step + size / 2, size / 2, "no feature\nboxed", fontsize=FONT_POINTS - 1)
     scale_bar(axes, 0.04 * size, 0.95 * size, size, pixel_angstrom)
     for panel, title in enumerate(_PANELS if titled else ()):
         write(axes, panel * step + size / 2, -0.04 * size, title, va="bottom")
     write(axes, 0, 1.03 * size, _label(entry), ha="left", va="top", fontsize=FONT_POINTS - 1)
-
-
-def _frame(axes: Axes, corner: tuple[float, float], side: float, gid: str) -> None:
-    box = Rectangle(corner, side, side, fill=False, edgecolor=RED, linewidth=1.4, gid=gid)
-    axes.add_artist(box)
 
 
 def _panels(average: np.ndarray, difference: np.ndarray, best: dict[str, float] | None) -> list[np.ndarray]:
@@ -94,7 +88,8 @@ def _panels(average: np.ndarray, difference: np.ndarray, best: dict[str, float] 
     full = max(4 * noise, np.abs(smooth).max())
     strength = np.sign(smooth) * np.clip((np.abs(smooth) / full - 0.45) / 0.35, 0, 0.9)
     offsets = ((np.arange(size) + 0.5) / size - 0.5) * best["width"]
-    enlarged = smoothed(average, 0.8, best["x"] + offsets, best["y"] + offsets)
+    x, y = np.clip([best["x"], best["y"]], offsets[-1], size - 1 - offsets[-1])
+    enlarged = smoothed(average, 0.8, x + offsets, y + offsets)
     return [
         grey,
         in_grey(smooth, -full, full),

@@ -6,14 +6,13 @@ from typing import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
 
 from symstat.errors import InputError
 from symstat.jobs.result import StoredResult
 from symstat.report.pixels import in_signed_colours, side_by_side
 from symstat.report.ranking import CLASSES_PER_PAGE, class_entries, gallery_classes
 from symstat.report.reading import mapped_array
-from symstat.report.style import RED, heading, place, scale_bar, write
+from symstat.report.style import heading, place, red_box, scale_bar, write
 
 _DEFAULT_CLASSES, _MOST_COLUMNS = 4, 8
 
@@ -38,9 +37,7 @@ def draw_rounds(figure: Figure, result: StoredResult, *, classes: Sequence[int] 
         axes.set_axis_off()
         write(axes, -0.08 * size, size / 2, f"Class {number}" + ("" if boxes else "\n(no box)"), ha="right")
         for box in boxes:
-            x, y = ((box[name] - box["width"] / 2) * scale for name in "xy")
-            corner, side = ((len(rounds) - 1) * step + x, y), box["width"] * scale
-            axes.add_artist(Rectangle(corner, side, side, fill=False, edgecolor=RED, linewidth=1.4, gid="highlight"))
+            red_box(axes, box["x"] * scale, box["y"] * scale, box["width"] * scale, size, (len(rounds) - 1) * step)
         if row == 0:
             scale_bar(axes, 0.04 * size, 0.93 * size, size, result.summary["pixel_size_angstrom"] / scale)
             for column, shown in enumerate(rounds):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
@@ -11,7 +13,7 @@ from matplotlib.lines import Line2D
 from symstat.jobs.result import StoredResult
 from symstat.report.charts import UnitChart
 from symstat.report.reading import mapped_array
-from symstat.report.style import BLUE, FONT_POINTS, GREY, LABEL_BOX, RED, heading, key_below, label_chart, place
+from symstat.report.style import BLUE, GREY, RED, heading, key_below, label_beside, label_chart, markers, place
 
 _MESH, _MOST_POINTS = 64, 1500
 _EVIDENCE = "Search evidence (log likelihood ratio)"
@@ -40,7 +42,7 @@ def draw_sites(figure: Figure, result: StoredResult) -> None:
     label_chart(profile, "Distance from the centre (Å)", _EVIDENCE)
     # The colour scale runs beside the curve, whose y axis it shares.
     levels = np.linspace(*profile.get_ylim(), 33)
-    beside = {"transform": profile.get_yaxis_transform(), "clip_on": False, "rasterized": True}
+    beside: dict[str, Any] = {"transform": profile.get_yaxis_transform(), "clip_on": False, "rasterized": True}
     profile.pcolormesh([1.02, 1.07], levels, levels[:-1, None], cmap=mesh.cmap, norm=scale, shading="flat", **beside)
     key_below(figure, key + _mark_sites(axes, profile, chart, sites))
 
@@ -72,15 +74,12 @@ def _best_by_direction(
     return x, y, best
 
 
-def _mark_sites(axes: Axes, profile: Axes, chart: UnitChart, sites: list[dict]) -> list[Line2D]:
+def _mark_sites(axes: Axes, profile: Axes, chart: UnitChart, sites: list[dict[str, Any]]) -> list[Line2D]:
     if not sites:
         return []
     places = chart.places(np.array([site["position_angstrom"] for site in sites]))
-    for site, (x, y) in zip(sites, places):
-        label = f"Site {site['number']}"
-        axes.annotate(
-            label, (x, y), (12, 8), textcoords="offset points", fontsize=FONT_POINTS, bbox=LABEL_BOX, zorder=6
-        )
+    for site, where in zip(sites, places):
+        label_beside(axes, where, f"Site {site['number']}", (12, 8))
         profile.axvline(site["distance_angstrom"], color=RED, linestyle="--", linewidth=1)
-    look = {"linestyle": "", "marker": "o", "markersize": 19, "markerfacecolor": "none", "markeredgewidth": 2}
-    return axes.plot(*places.T, color=RED, label="site", gid="sites", zorder=5, clip_on=False, **look)
+    look = {"markersize": 19, "markerfacecolor": "none", "markeredgewidth": 2, "zorder": 5, "clip_on": False}
+    return [markers(axes, places, "sites", color=RED, label="site", **look)]

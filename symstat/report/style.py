@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
 
 RED, BLUE, ORANGE, GREY, INK = "#ff2a1f", "#0072b2", "#e69f00", "#bbbbbb", "#222222"
 # Paul Tol's muted colours and the orange of Okabe and Ito, which stay apart in each kind of colour blindness.
@@ -52,6 +54,23 @@ def label_chart(axes: Axes, x_label: str, y_label: str) -> None:
 
 def write(axes: Axes, x: float, y: float, text: str, **look: Any) -> None:
     axes.text(x, y, text, **{"fontsize": FONT_POINTS, "color": INK, "ha": "center", "va": "center", **look})
+
+
+def markers(axes: Axes, places: np.ndarray, gid: str, **look: Any) -> Line2D:
+    """Equal markers at (N, 2) places. They draw far faster than a scatter plot."""
+    return axes.plot(*places.T, **{"linestyle": "", "marker": "o", "gid": gid, **look})[0]
+
+
+def label_beside(axes: Axes, place: np.ndarray, text: str, offset_points: tuple[float, float]) -> None:
+    label = axes.annotate(text, (place[0], place[1]), offset_points, textcoords="offset points", bbox=LABEL_BOX)
+    label.set(fontsize=FONT_POINTS - 1, color=INK, zorder=7)
+
+
+def red_box(axes: Axes, x: float, y: float, side: float, size: int, left: float = 0) -> None:
+    """A box about pixel place (x, y), cut to a panel of `size` pixels whose first column is at `left`."""
+    (x0, y0), (x1, y1) = np.clip(np.array([x, y]) + np.array([[-side], [side]]) / 2, 0, size - 1)
+    box = Rectangle((left + x0, y0), x1 - x0, y1 - y0, fill=False, edgecolor=RED, linewidth=1.4, gid="highlight")
+    axes.add_artist(box)
 
 
 def heading(figure: Figure, text: str) -> None:
