@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-
 import relion
+
 from symstat import InputError, PointGroup
 
 SCIPION = ["C5", "D5", "D5y", "T222", "Tz3", "Tz3r", "O", "I222", "I222r", "In25", "In25r"]

@@ -81,3 +81,18 @@ def _add4(_: Any, flat: Any, at: Any, values: Any, share: Any) -> Any:
 
 # add4(flat, at, values, share): adds `share` times four values to the elements from `at` on.
 add4: Callable[..., None] = _add4
+
+
+@intrinsic
+def _add_row8(_: Any, target: Any, at: Any, source: Any, source_at: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = _Vectors(context, builder, signature.args[0], arguments[0], 8)
+        terms = _Vectors(context, builder, signature.args[2], arguments[2], 8)
+        sums.store(arguments[1], builder.fadd(sums.load(arguments[1]), terms.load(arguments[3])))
+        return context.get_dummy_value()
+
+    return types.void(target, _INDEX, source, _INDEX), emit
+
+
+# add_row8(target, at, source, source_at): adds eight elements of one flat array to eight of another.
+add_row8: Callable[..., None] = _add_row8

@@ -49,22 +49,33 @@ def crop_map(volume: np.ndarray, pixel_angstrom: float, grid: Grid) -> np.ndarra
 
 
 @fast_kernel
-def sample_images(images: np.ndarray, matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(N, P) bilinear values of each image at `matrices[n] @ points[p]`, in its pixels from the origin; 0 outside."""
-    size = images.shape[1]
-    values = np.zeros((len(images), len(points)), np.float32)
+def sample_image(image: np.ndarray, placing: tuple[float, ...], points: np.ndarray, out: np.ndarray) -> None:
+    """Bilinear values of one image at (2, P) float32 points, and 0 outside it.
+
+    `placing` is (xx, xy, x0, yx, yy, y0): a point (u, v) is read at (xx u + xy v + x0, ...) pixels from the origin.
+    """
+    size, flat = len(image), image.ravel()
+    xx, xy, x0, yx, yy, y0 = placing
+    xx, xy, yx, yy = np.float32(xx), np.float32(xy), np.float32(yx), np.float32(yy)
+    x0, y0, last = np.float32(x0 + size // 2), np.float32(y0 + size // 2), np.float32(size - 1)
+    for p in range(len(out)):
+        x, y = xx * points[0, p] + xy * points[1, p] + x0, yx * points[0, p] + yy * points[1, p] + y0
+        if x >= 0 and y >= 0 and x < last and y < last:
+            i, j = np.int32(y), np.int32(x)
+            at, dx, dy = np.uint64(i * size + j), x - np.float32(j), y - np.float32(i)
+            below, one = at + np.uint64(size), np.uint64(1)
+            upper = flat[at] + dx * (flat[at + one] - flat[at])
+            lower = flat[below] + dx * (flat[below + one] - flat[below])
+            out[p] = upper + dy * (lower - upper)
+        else:
+            out[p] = 0
+
+
+@fast_kernel
+def _sample_images(images: np.ndarray, matrices: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
     for n in range(len(images)):
-        image, matrix = images[n], matrices[n]
-        for p in range(len(points)):
-            x = matrix[0, 0] * points[p, 0] + matrix[0, 1] * points[p, 1] + size // 2
-            y = matrix[1, 0] * points[p, 0] + matrix[1, 1] * points[p, 1] + size // 2
-            if x >= 0 and y >= 0 and x < size - 1 and y < size - 1:
-                i, j = np.uint32(y), np.uint32(x)
-                below, right = np.uint32(i + 1), np.uint32(j + 1)
-                upper = image[i, j] + (x - j) * (image[i, right] - image[i, j])
-                lower = image[below, j] + (x - j) * (image[below, right] - image[below, j])
-                values[n, p] = upper + (y - i) * (lower - upper)
-    return values
+        m = matrices[n]
+        sample_image(images[n], (m[0, 0], m[0, 1], 0.0, m[1, 0], m[1, 1], 0.0), points, out[n])
 
 
 def pixel_points(size: int) -> np.ndarray:
@@ -75,11 +86,15 @@ def pixel_points(size: int) -> np.ndarray:
 
 def warped_values(spectra: np.ndarray, grid: Grid, matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(N, P) values of each image at `matrices[n] @ points[p]`, with points in working pixels."""
-    chunks = [
-        sample_images(grid.to_images(spectra[start : start + 32], 2), 2.0 * matrices[start : start + 32], points)
-        for start in range(0, len(spectra), 32)
-    ]
-    return np.concatenate(chunks)
+    values, columns = np.empty((len(spectra), len(points)), np.float32), np.ascontiguousarray(points.T, np.float32)
+    for rows in cache_sized(len(spectra)):
+        _sample_images(grid.to_images(spectra[rows], 2), 2.0 * matrices[rows], columns, values[rows])
+    return values
+
+
+def cache_sized(count: int) -> list[slice]:
+    """Slices of so few images that their intermediate arrays stay in the cache."""
+    return [slice(start, start + 16) for start in range(0, count, 16)]
 
 
 def in_plane_rotations(poses: np.ndarray, frames: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Callable, Iterator, Sequence, TypeVar
+from typing import Any, Callable, Iterable, Iterator, Sequence, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, which must be there before it can be limited)
 from threadpoolctl import threadpool_limits
@@ -49,30 +49,35 @@ class Executor:
             if blind:
                 raise InputError(f"Dask worker {blind[0]} cannot see {path}. Put it on a shared file system.")
 
-    def map(
-        self, task: Callable[[Item], Outcome], items: Sequence[Item], label: str | None = None
-    ) -> Iterator[Outcome]:
+    def map(self, task: Callable[[Item], Outcome], items: Sequence[Item], label: str = "") -> Iterator[Outcome]:
         """`task(item)` for each item. A label shows a progress bar."""
-        on_terminal = sys.stderr.isatty()
-        yield from tqdm(
-            self._results(task, items),
-            desc=label,
-            total=len(items),
-            disable=not (self._progress and label and items),
-            mininterval=0.1 if on_terminal else 10,
-            ascii=not on_terminal,
-            bar_format="{desc:<26} {percentage:3.0f}%|{bar:24}| {elapsed}<{remaining}",
-        )
-
-    def _results(self, task: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
-        if self._client is not None:
+        if self._client is None:
+            results = self.map_here(task, items)
+        else:
             ahead = 3 * max(sum(self._client.nthreads().values()), 1)
-            yield from _in_order(lambda item: self._client.submit(_on_worker, task, item, pure=False), items, ahead)
-        elif self.threads == 1:
+            results = _in_order(lambda item: self._client.submit(_on_worker, task, item, pure=False), items, ahead)
+        yield from self.progress(results, label, len(items))
+
+    def map_here(self, task: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+        """The same on this machine's threads, for work whose input is too large to travel."""
+        if self.threads == 1:
             yield from map(task, items)
         else:
             with ThreadPoolExecutor(self.threads) as pool:
                 yield from _in_order(lambda item: pool.submit(task, item), items, self.threads + 2)
+
+    def progress(self, steps: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
+        on_terminal = sys.stderr.isatty()
+        bar: Iterable[Item] = tqdm(
+            steps,
+            desc=label,
+            total=total,
+            disable=not (self._progress and label) or total == 0,
+            mininterval=0.1 if on_terminal else 10,
+            ascii=not on_terminal,
+            bar_format="{desc:<22} {percentage:3.0f}%|{bar:24}| {elapsed}<{remaining}",
+        )
+        return bar
 
 
 def _in_order(submit: Callable[[Item], Any], items: Sequence[Item], ahead: int) -> Iterator[Any]:

@@ -1,1 +1,226 @@
-def locate(*a): ...
+"""Is there an asymmetric feature, where is it, and what is each particle's true pose?"""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from symstat.asymmetry.search import search_points
+from symstat.errors import InputError
+from symstat.imaging.grid import Grid, soft_edge
+from symstat.imaging.reconstruction import shell_correlation
+from symstat.io import ImageStacks, Particles
+from symstat.jobs.images import Images, choose_grid
+from symstat.jobs.memory import fit_to_budget
+from symstat.jobs.poses import assign_mates, describe_views, difference_maps, view_classes
+from symstat.jobs.preparation import map_on_grid, prepare
+from symstat.jobs.result import Result, Table
+from symstat.jobs.sites import Residuals, Site, find_sites
+from symstat.jobs.symmetric import SymmetricPart, store_residuals
+from symstat.jobs.workspace import Workspace
+from symstat.options import LocateOptions
+from symstat.symmetry import PointGroup
+
+log = logging.getLogger(__name__)
+
+_LEAST_PARTICLES = 50
+_PARTICLES_PER_CLASS = 100
+_PROBABILITY_COLUMNS = {
+    "feature_probability": "symstatFeatureProbability",
+    "site_probability": "symstatSiteProbability",
+    "mate_probability": "symstatMateProbability",
+}
+
+
+def locate(
+    work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: LocateOptions
+) -> Result:
+    grid = choose_grid(particles, stacks.box, options.resolution_angstrom)
+    _check(particles, grid, group, options)
+    points = _allowed_points(grid, group, options)
+    fit_to_budget(work.executor, len(particles), grid)
+    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)))
+    rows = prepared.images.rows
+    usable = particles.take(rows)
+    result = Result(
+        "locate",
+        {
+            "detected": False,
+            "p_value": 1.0,
+            "z_score": 0.0,
+            "searched_particles": 0,
+            "tested_particles": 0,
+            "sites": [],
+        },
+        {"particles.star": Table(usable, usable.poses)},
+        {
+            "rows": rows,
+            "operators": np.zeros(len(rows), int),
+            "search_points": np.zeros((0, 3)),
+            "search_evidence": np.zeros(0),
+        },
+        {"symmetric.mrc": prepared.part.model.projector.volume},
+    )
+    result.summary.update(prepared.summary())
+    if prepared.part.better_symbol is None:
+        images = store_residuals(work, prepared.images, prepared.part, rows)
+        findings = find_sites(work, images, group, points, options)
+        first = findings.first_search
+        result.arrays.update(search_points=first["points"] * grid.pixel_angstrom, search_evidence=first["evidence"])
+        result.summary.update(
+            detected=bool(findings.sites),
+            p_value=first["p_value"],
+            z_score=first["z_score"],
+            searched_particles=first["searched"],
+            tested_particles=first["tested"],
+            sites=[_describe_site(number, site) for number, site in enumerate(findings.sites, 1)],
+        )
+        if findings.sites:
+            _hand_over(work, result, usable, images, prepared.part, findings.sites[0], options)
+    if not result.summary["detected"] and (options.subparticles or options.min_probability is not None):
+        log.warning("No feature was detected, so there are no sub-particles or confident particles to write.")
+    result.arrays["directions"] = result.tables["particles.star"].poses[:, 2].astype(np.float32)
+    return result
+
+
+def _check(particles: Particles, grid: Grid, group: PointGroup, options: LocateOptions) -> None:
+    if group.order == 1:
+        raise InputError(
+            "Under C1 nothing is symmetric, so nothing can break the symmetry. Give that of the refinement."
+        )
+    if len(particles) < max(_LEAST_PARTICLES, options.classes or 0):
+        raise InputError(
+            f"{particles.path} has {len(particles)} particles. Locating needs {_LEAST_PARTICLES} at the least, "
+            "and no fewer than --classes."
+        )
+    least, most = 3 * grid.pixel_angstrom, 3 / 8 * grid.field_angstrom
+    if options.feature_radius_angstrom and not least <= options.feature_radius_angstrom <= most:
+        raise InputError(f"--feature-radius must be between {least:.0f} and {most:.0f} A for these images.")
+
+
+def _allowed_points(grid: Grid, group: PointGroup, options: LocateOptions) -> np.ndarray:
+    points = search_points(grid, group)
+    if options.radii_angstrom:
+        distances = np.linalg.norm(points, axis=1) * grid.pixel_angstrom
+        points = points[(distances >= options.radii_angstrom[0]) & (distances <= options.radii_angstrom[1])]
+    if options.search_mask:
+        mask = map_on_grid(options.search_mask, grid)
+        voxels = (points @ group.matrices)[..., ::-1].T + grid.size // 2
+        points = points[ndimage.map_coordinates(mask, voxels, order=1).max(axis=1, initial=0) > 0.5]
+    if len(points) == 0:
+        raise InputError(
+            f"--radii and --search-mask leave no place to search within {grid.field_angstrom / 2:.0f} A of the centre. "
+            f"Widen them to {2 * grid.pixel_angstrom:.0f} A or more."
+        )
+    return points
+
+
+def _describe_site(number: int, site: Site) -> dict[str, Any]:
+    feature, pixel = site.feature, site.feature.template.grid.pixel_angstrom
+    position, equivalent = feature.template.centre * pixel, len(feature.stabiliser)
+    direction, fold, degrees = feature.group.nearest_axis(position)
+    several = site.copies.several
+    distribution = site.copies.distribution if several else np.array([1 - feature.occupancy, feature.occupancy])
+    ambiguity = (
+        f"{equivalent} mates put the feature in the same place. Only its own shape tells them apart, so a pose may "
+        f"still be off by a turn about the {fold}-fold axis."
+    )
+    return {
+        "number": number,
+        "p_value": site.p_value,
+        "z_score": site.z_score,
+        "kind": "added" if site.sign > 0 else "missing",
+        "position_angstrom": position.round(1),
+        "distance_angstrom": np.linalg.norm(position).round(1),
+        "feature_radius_angstrom": round(feature.template.radius * pixel, 1),
+        "nearest_axis": fold,
+        "axis_direction": direction,
+        "angle_to_axis": round(degrees, 1),
+        "on_axis": equivalent > 1,
+        "equivalent_mates": equivalent,
+        "ambiguity": ambiguity if equivalent > 1 else None,
+        "occupancy": round(1 - distribution[0], 3),
+        "copies": {
+            "several": several,
+            "mean": round(distribution @ np.arange(len(distribution)), 3),
+            "distribution": np.trim_zeros(distribution.round(3), "b"),
+        },
+    }
+
+
+def _hand_over(
+    work: Workspace,
+    result: Result,
+    particles: Particles,
+    images: Images,
+    part: SymmetricPart,
+    site: Site,
+    options: LocateOptions,
+) -> None:
+    """Add the poses, maps and class averages of a site to the result."""
+    grid, group, template = images.grid, site.feature.group, site.feature.template
+    source, position = Residuals(images.file, grid, group), template.centre * grid.pixel_angstrom
+    assigned = assign_mates(work, images, source, site, options.seed)
+    differences = difference_maps(work, images, source, assigned.pop("half_operators"))
+    poses = particles.poses @ group.matrices[assigned["operators"]]
+    count = min(options.classes or int(np.clip(len(poses) // _PARTICLES_PER_CLASS, 1, 1000)), len(poses))
+    views = view_classes(
+        work, images.rows, source, part.model.projector, poses[:, 2], assigned["operators"], count, options.seed
+    )
+
+    symmetric = result.images["symmetric.mrc"]
+    halves = symmetric + differences
+    mask = soft_edge(
+        grid.distances_angstrom(3, position), (template.radius + 1) * grid.pixel_angstrom, 4 * grid.pixel_angstrom
+    )
+    result.images["asymmetric.mrc"], result.images["difference.mrc"] = halves.mean(axis=0), differences.mean(axis=0)
+    result.images.update({"half1.mrc": halves[0], "half2.mrc": halves[1], "mask.mrc": mask})
+    result.images.update({"classes.mrcs": views["averages"], "differences.mrcs": views["differences"]})
+    whole, local = shell_correlation(*halves), shell_correlation(*(halves * mask))
+    frequencies = np.arange(len(whole)) / grid.field_angstrom
+    result.arrays.update(assigned, classes=views["labels"] + 1, fsc_frequencies=frequencies, fsc=whole, fsc_site=local)
+    result.summary.update(
+        resolution_angstrom=_resolution(frequencies, whole),
+        site_resolution_angstrom=_resolution(frequencies, local),
+        classes=describe_views(views, site),
+    )
+
+    columns = {
+        "rlnClassNumber": views["labels"] + 1,
+        **{label: assigned[name] for name, label in _PROBABILITY_COLUMNS.items()},
+    }
+    if site.copies.several:
+        columns["symstatCopies"] = assigned["copy_probabilities"].sum(axis=1)
+        result.arrays["copy_positions"] = site.feature.copy_positions * grid.pixel_angstrom
+    table = result.tables["particles.star"] = Table(particles, poses, columns)
+    if options.subparticles:
+        result.tables["subparticles.star"] = recentred(table, position)
+    if options.min_probability is not None:
+        sure = np.flatnonzero(assigned["feature_probability"] * assigned["site_probability"] >= options.min_probability)
+        if len(sure):
+            chosen = {label: values[sure] for label, values in columns.items()}
+            result.tables["confident.star"] = Table(particles.take(sure), poses[sure], chosen)
+        else:
+            result.summary["warnings"].append(
+                "No particle reaches --min-probability, so confident.star is not written."
+            )
+            log.warning("%s", result.summary["warnings"][-1])
+
+
+def recentred(table: Table, position_angstrom: np.ndarray) -> Table:
+    """The same images with their origin on a point of the map, and the defocus at that point's height."""
+    particles, offsets = table.particles, table.poses @ position_angstrom
+    columns = dict(table.columns)
+    if particles.ctf is not None:
+        columns["rlnDefocusU"] = particles.ctf.defocus_u_angstrom + offsets[:, 2]
+        columns["rlnDefocusV"] = particles.ctf.defocus_v_angstrom + offsets[:, 2]
+    return Table(particles, table.poses, columns, particles.origins_angstrom - offsets[:, :2])
+
+
+def _resolution(frequencies: np.ndarray, correlation: np.ndarray) -> float:
+    """Of the last shell before the FSC first falls under 0.143."""
+    failing = np.flatnonzero(correlation[2:] < 0.143)
+    return round(1 / frequencies[failing[0] + 1 if len(failing) else -1], 1)

@@ -1,0 +1,108 @@
+"""A fitted feature: its site among the symmetry axes, and what it says about a batch of residual images."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from symstat.asymmetry.copies import CopyScores, overlap_profile
+from symstat.asymmetry.mates import posteriors
+from symstat.asymmetry.template import MateScorer, Template
+from symstat.imaging.projection import Projector
+from symstat.imaging.resample import cache_sized
+from symstat.symmetry import PointGroup
+
+_ON_AXIS_PIXELS = 1.2
+_SUBTRACTED_MATES = 3
+
+
+def score_mates(
+    residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, group: PointGroup, templates: list[Template]
+) -> tuple[np.ndarray, np.ndarray]:
+    """(T, N, G) correlations and squared norms for templates that share one box."""
+    patches = np.stack([template.patches for template in templates])
+    scores, norms = np.empty((2, len(templates), len(poses), group.order), np.float32)
+    for rows in cache_sized(len(poses)):
+        scorer = MateScorer(residuals[rows], ctfs[rows], poses[rows, None] @ group.matrices, templates[0].grid)
+        scores[:, rows], views = scorer.correlate(templates[0], patches)
+        norms[:, rows] = [scorer.norms(template, views) for template in templates]
+    return scores, norms
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A template on its true scale, carried by a share of the particles."""
+
+    template: Template
+    occupancy: float
+    group: PointGroup
+
+    @cached_property
+    def _average(self) -> Projector:
+        return Projector(self.occupancy * self.template.in_particle(self.group.matrices), self.template.grid)
+
+    @cached_property
+    def _single(self) -> Projector:
+        return Projector(self.template.in_particle(self.group.matrices[:1]), self.template.grid)
+
+    def ready(self) -> Feature:
+        """Fill the caches once, before threads race to do it."""
+        _ = self._average, self.template.shell_powers
+        return self
+
+    @cached_property
+    def stabiliser(self) -> np.ndarray:
+        """The operators that leave the site in place: more than one if it is on an axis."""
+        centre = self.template.centre
+        if np.linalg.norm(centre) <= _ON_AXIS_PIXELS:
+            return np.arange(self.group.order)
+        axis = self.group.nearest_axis(centre)[0]
+        on_axis = np.linalg.norm(np.cross(axis, centre)) <= _ON_AXIS_PIXELS
+        return self.group.stabiliser(axis, 1e-6) if on_axis else np.zeros(1, int)
+
+    @cached_property
+    def site_of_mate(self) -> np.ndarray:
+        """(G,) which of the site's distinct copies each operator leads to; the identity leads to copy 0."""
+        matrices = self.group.matrices
+        cosets = matrices @ matrices[self.stabiliser].sum(axis=0)
+        same = np.abs(cosets[:, None] - cosets).max(axis=(2, 3)) < 1e-6
+        return np.unique(same.argmax(axis=1), return_inverse=True)[1]
+
+    @property
+    def _members(self) -> np.ndarray:
+        return np.eye(self.site_of_mate.max() + 1)[self.site_of_mate] / len(self.stabiliser)
+
+    @property
+    def copy_positions(self) -> np.ndarray:
+        """(M, 3) in working pixels."""
+        return self._members.T @ (self.group.matrices @ self.template.centre)
+
+    def restored(self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> np.ndarray:
+        """Residuals with the feature's average put back, which the symmetric map had taken out."""
+        return residuals + ctfs * self._average.project(poses)
+
+    def removed(self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> np.ndarray:
+        """Residuals less the feature that each image is expected to hold."""
+        residuals = self.restored(residuals, ctfs, poses)
+        scores, norms = score_mates(residuals, ctfs, poses, self.group, [self.template])
+        mates, present, _ = posteriors(scores[0], norms[0], 1.0, self.occupancy)
+        for best in np.argsort(-mates, axis=1).T[: _SUBTRACTED_MATES + len(self.stabiliser) - 1]:
+            weights = (mates[np.arange(len(best)), best] * present).astype(np.float32)
+            residuals -= weights[:, None] * ctfs * self._single.project(poses @ self.group.matrices[best])
+        return residuals
+
+    def copy_scores(
+        self, scores: np.ndarray, norms: np.ndarray, ctf_power: np.ndarray, poses: np.ndarray
+    ) -> CopyScores:
+        """(N, G) scores of plain residuals, gathered by copy. `ctf_power` is the mean whitened one, per shell."""
+        places = np.ascontiguousarray((poses[:, :2] @ self.copy_positions.T).transpose(0, 2, 1))
+        overlap = overlap_profile(self.template.shell_powers.mean(axis=0) * ctf_power)
+        if len(self.stabiliser) == 1:
+            return CopyScores(scores.astype(float), norms, places, overlap)
+        # The mean over a copy's mates is the score of the template averaged about the axis, which is weaker.
+        turned = [self.template.moved(g, self.template.centre).volume for g in self.group.matrices[self.stabiliser]]
+        rounded = self.template.with_volume(np.mean(turned, axis=0)).shell_powers.mean(axis=0) * ctf_power
+        weaker = rounded.sum() / (self.template.shell_powers.mean(axis=0) @ ctf_power)
+        return CopyScores(scores @ self._members, weaker * norms @ self._members, places, overlap_profile(rounded))

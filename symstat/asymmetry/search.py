@@ -1,0 +1,154 @@
+"""The search for a site, and the test of the one that it finds.
+
+For a place p, a particle's likelihood is that of a blob on exactly one of the copies of p. It is compared with the
+likelihood under decoy poses: the true pose turned at random in the image plane. Noise, neighbours, ice and junk do
+not know the pose, so they raise both alike. Only density that is fixed to the particle makes a difference.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import special
+
+from symstat.compiled import fast_kernel
+from symstat.imaging.grid import Grid
+from symstat.imaging.lanes import add_row8
+from symstat.imaging.resample import cache_sized
+from symstat.symmetry import PointGroup
+
+_SIGMAS_PIXELS = (1.5, 2.6)
+_HEIGHTS = (1.3, 2.6, -1.3, -2.6)  # in standard deviations of one filtered image
+BLOBS = tuple(product(_SIGMAS_PIXELS, _HEIGHTS))  # eight, the width of one vector instruction
+_SPACING_PIXELS = 1.5
+_LARGEST_LOG_RATIO = 12.0  # one hot pixel must not outweigh many particles
+_TEST_DECOYS = 8
+_CLEAR_Z = 8.0
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The best place in working pixels, the blob that fits there, and its z-score, which the search has inflated."""
+
+    position: np.ndarray
+    blob: int
+    z_score: float
+
+    @property
+    def sigma_pixels(self) -> float:
+        return BLOBS[self.blob][0]
+
+    @property
+    def height(self) -> float:
+        return BLOBS[self.blob][1]
+
+
+def search_points(grid: Grid, group: PointGroup) -> np.ndarray:
+    """(P, 3) places in one asymmetric unit of the box's inscribed ball, in working pixels."""
+    spacing = _SPACING_PIXELS * max(grid.size / 64, 1) ** 0.5
+    steps = int(grid.size / 2 / spacing)
+    points = (np.indices((2 * steps + 1,) * 3).reshape(3, -1).T - steps + [0.21, 0.13, 0.07]) * spacing
+    points = points[np.linalg.norm(points, axis=1) < grid.size / 2 - 2]
+    return points[group.in_asymmetric_unit(points)]
+
+
+def _blob_values(residuals: np.ndarray, ctfs: np.ndarray, grid: Grid, sigma_pixels: float) -> np.ndarray:
+    """Matched-filter images with unit noise."""
+    filters = ctfs * grid.gaussian(sigma_pixels * grid.pixel_angstrom)
+    values = grid.to_images(residuals * filters).reshape(len(residuals), -1)
+    noise = np.sqrt(2 * np.einsum("nm,nm->n", filters, filters) + 1e-30) / grid.size**2
+    return values / noise[:, None]
+
+
+def _ratios(values: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    return np.exp(np.minimum(values * heights - heights**2 / 2, np.float32(_LARGEST_LOG_RATIO)))
+
+
+def _decoys(poses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    angles = rng.uniform(0, 2 * np.pi, (len(poses), 1))
+    first, second, cosine, sine = poses[:, 0], poses[:, 1], np.cos(angles), np.sin(angles)
+    return np.stack([cosine * first + sine * second, cosine * second - sine * first, poses[:, 2]], axis=1)
+
+
+@fast_kernel
+def _multiply_likelihoods(table: np.ndarray, size: int, mates: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
+    """Multiply `out`, (P * 8,), by one image's likelihood ratios if half of the particles have the blob."""
+    count, centre = points.shape[1], np.float32(size // 2 + 0.5)
+    sums, cells = np.zeros(8 * count, np.float32), np.empty(count, np.int32)
+    for a in mates:
+        xx, xy, xz, yx, yy, yz = a[0, 0], a[0, 1], a[0, 2], a[1, 0], a[1, 1], a[1, 2]
+        for p in range(count):
+            x = np.int32(xx * points[0, p] + xy * points[1, p] + xz * points[2, p] + centre)
+            y = np.int32(yx * points[0, p] + yy * points[1, p] + yz * points[2, p] + centre)
+            cells[p] = y * size + x
+        for p in range(count):
+            add_row8(sums, 8 * p, table, 8 * cells[p])
+    share = np.float32(0.5 / len(mates))
+    for k in range(len(out)):
+        out[k] *= np.float32(0.5) + share * sums[k]
+
+
+def search_sums(
+    residuals: np.ndarray,
+    ctfs: np.ndarray,
+    poses: np.ndarray,
+    grid: Grid,
+    group: PointGroup,
+    points: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(2, P, 8) for each place and blob: the images' log likelihood over that of decoys, and its variance."""
+    columns, operators = np.ascontiguousarray(points.T, np.float32), group.matrices.astype(np.float32)
+    both = np.stack([poses, _decoys(poses, rng)], axis=1).astype(np.float32)
+    sums = np.zeros((2, len(points) * len(BLOBS)), np.float32)
+    heights = np.array(_HEIGHTS, np.float32)[:, None]
+    for rows in cache_sized(len(poses)):
+        values = np.stack([_blob_values(residuals[rows], ctfs[rows], grid, sigma) for sigma in _SIGMAS_PIXELS], axis=1)
+        for start in range(0, len(values), 4):  # one logarithm serves four images
+            products = np.ones_like(sums)
+            for image, pair in zip(values[start : start + 4], both[rows][start : start + 4]):
+                table = _ratios(image[:, None], heights).reshape(len(BLOBS), -1).T.ravel()
+                for pose, out in zip(pair, products):
+                    _multiply_likelihoods(table, grid.size, pose @ operators, columns, out)
+            gain = np.log(products[0] / products[1])
+            sums[0] += gain
+            sums[1] += gain * gain
+    return sums.reshape(2, len(points), len(BLOBS)).astype(float)
+
+
+def best_candidate(sums: np.ndarray, points: np.ndarray) -> Candidate:
+    """Where evidence is clear the likelihood says most about the place; where it is faint, the z-score does."""
+    spread = np.sqrt(sums[1] + 1e-3 * sums[1].mean() + 1e-12)
+    z_scores = sums[0] / spread
+    merit = sums[0] - 4 * spread if z_scores.max() >= _CLEAR_Z else z_scores
+    # Under a 2-fold, a blob on one mate is also a hole on the other. The blob is the likelier reading.
+    merit = merit * np.where([height < 0 for _, height in BLOBS], 0.85, 1)
+    place, blob = np.unravel_index(merit.argmax(), merit.shape)
+    return Candidate(points[place], int(blob), float(z_scores.max()))
+
+
+def held_out_gains(
+    residuals: np.ndarray,
+    ctfs: np.ndarray,
+    poses: np.ndarray,
+    grid: Grid,
+    group: PointGroup,
+    candidate: Candidate,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(N,) each image's log likelihood for the candidate, less its mean under decoys."""
+    values = _blob_values(residuals, ctfs, grid, candidate.sigma_pixels)
+    copies, logs = (group.matrices @ candidate.position).T, []
+    for tried in [poses, *(_decoys(poses, rng) for _ in range(_TEST_DECOYS))]:
+        x, y = (np.rint(tried[:, :2] @ copies).astype(int) + grid.size // 2).transpose(1, 0, 2)
+        ratios = _ratios(np.take_along_axis(values, y * grid.size + x, axis=1), np.float32(candidate.height))
+        logs.append(np.log(0.5 + 0.5 * ratios.mean(axis=1, dtype=float)))
+    return logs[0] - np.mean(logs[1:], axis=0)
+
+
+def significance(gains: np.ndarray) -> tuple[float, float]:
+    """The z-score of the mean gain and its one-sided p-value. Without a feature each gain has mean zero or less."""
+    z_score = float(gains.mean() / (gains.std(ddof=1) + 1e-12) * np.sqrt(len(gains)))
+    return z_score, max(float(special.stdtr(len(gains) - 1, -z_score)), 1e-300)

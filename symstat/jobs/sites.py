@@ -1,0 +1,233 @@
+"""Find sites one after another: search one half of the particles, test on the other, then fit the feature."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from symstat.asymmetry import search
+from symstat.asymmetry.copies import CopyModel, fit_copies
+from symstat.asymmetry.feature import Feature, score_mates
+from symstat.asymmetry.mates import fit_scale_and_occupancy, posteriors
+from symstat.asymmetry.template import MateScorer, Template, empty_patch_sums, estimate_template, turned_to_match
+from symstat.imaging.grid import Grid
+from symstat.imaging.resample import cache_sized
+from symstat.jobs.images import Images, batch_size
+from symstat.jobs.symmetric import summed
+from symstat.jobs.workspace import Arrays, RecordFile, Workspace, joined, split
+from symstat.options import LocateOptions
+from symstat.symmetry import PointGroup
+
+log = logging.getLogger(__name__)
+
+_SEARCH_STAGES = (1000, 2500, 5000, 10000, 20000)
+_LATER_SEARCH_LIMIT = 10000
+_ENOUGH_Z = 10.0  # the search stops early once a place is this clear
+_LATER_SITE_Z = 6.0  # what a first feature leaves behind must not pass for a second
+_TEST_PARTICLES = 20000
+_SMALL_ROUNDS, _LARGE_ROUNDS = 5, 3
+_CALIBRATION_PARTICLES = 2500  # per half
+_COPY_PARTICLES = 1500
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Reads whitened residuals, less the features that are already known."""
+
+    file: RecordFile
+    grid: Grid
+    group: PointGroup
+    known: tuple[Feature, ...] = ()
+
+    def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        residuals, ctfs, poses = self.file.read(rows)
+        for feature in self.known:
+            residuals = feature.removed(residuals, ctfs, poses)
+        return residuals, ctfs, poses
+
+    def batches(self, rows: np.ndarray) -> list[np.ndarray]:
+        return split(np.sort(rows), batch_size(self.grid))
+
+
+@dataclass(frozen=True)
+class Site:
+    """`half_templates` were fitted on one half each, and `feature` is their mean. All three share one box."""
+
+    feature: Feature
+    half_templates: list[Template]
+    sign: int
+    z_score: float
+    p_value: float
+    copies: CopyModel
+    ctf_power: np.ndarray
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The sites, and the first search and its test, whatever came of it."""
+
+    sites: list[Site]
+    first_search: Arrays
+
+
+def find_sites(
+    work: Workspace, images: Images, group: PointGroup, points: np.ndarray, options: LocateOptions
+) -> Findings:
+    rng = np.random.default_rng(options.seed)
+    halves = [rng.permutation(images.half(number)) for number in (1, 2)]
+    source, searches = Residuals(images.file, images.grid, group), []
+    sites: list[Site] = []
+    for number in range(1, options.max_sites + 1):
+        found = work.checkpoint(f"search-{number}", partial(_search, work, source, halves, points, options.seed))
+        searches.append(found)
+        if found["p_value"] >= options.significance or (sites and found["z_score"] < _LATER_SITE_Z):
+            break
+        log.info("Site %d holds on particles that the search did not see: p = %.2g.", number, found["p_value"])
+        fitted = work.checkpoint(f"site-{number}", partial(_fit_site, work, source, halves, found, options))
+        sites.append(_site(fitted, found, source))
+        feature = sites[-1].feature
+        gaps = np.linalg.norm(points[:, None] - group.matrices @ feature.template.centre, axis=2).min(axis=1)
+        points = points[gaps > 0.6 * feature.template.radius]
+        if sites[-1].copies.several or len(points) == 0:
+            break
+        source = replace(source, known=(*source.known, feature))
+    return Findings(sites, searches[0])
+
+
+def _search(work: Workspace, source: Residuals, halves: list[np.ndarray], points: np.ndarray, seed: int) -> Arrays:
+    sums, searched = np.zeros((2, len(points), len(search.BLOBS))), 0
+    for stage in _SEARCH_STAGES:
+        batches = source.batches(halves[0][searched:stage])
+        label = "Searching for more" if source.known else "Searching for a site"
+        sums += summed(work.executor.map(partial(_search_batch, source, points, seed), batches, label))
+        searched, candidate = min(stage, len(halves[0])), search.best_candidate(sums, points)
+        if (
+            candidate.z_score > _ENOUGH_Z
+            or searched == len(halves[0])
+            or (source.known and stage >= _LATER_SEARCH_LIMIT)
+        ):
+            break
+    tested = halves[1][: min(_TEST_PARTICLES, 3 * searched)]
+    z_score, p_value = 0.0, 1.0
+    if not source.known or candidate.z_score > _LATER_SITE_Z - 1:
+        task = partial(_test_batch, source, candidate, seed)
+        z_score, p_value = search.significance(
+            np.concatenate([*work.executor.map(task, source.batches(tested), "Testing it")])
+        )
+    values = {"position": candidate.position, "blob": candidate.blob, "points": points, "evidence": sums[0].max(axis=1)}
+    values.update(z_score=z_score, p_value=p_value, searched=searched, tested=len(tested))
+    return {name: np.asarray(value) for name, value in values.items()}
+
+
+def _search_batch(source: Residuals, points: np.ndarray, seed: int, rows: np.ndarray) -> np.ndarray:
+    rng = np.random.default_rng([seed, rows[0]])
+    return search.search_sums(*source.read(rows), source.grid, source.group, points, rng)
+
+
+def _test_batch(source: Residuals, candidate: search.Candidate, seed: int, rows: np.ndarray) -> np.ndarray:
+    rng = np.random.default_rng([seed, rows[0]])
+    return search.held_out_gains(*source.read(rows), source.grid, source.group, candidate, rng)
+
+
+def _fit_site(
+    work: Workspace, source: Residuals, halves: list[np.ndarray], found: Arrays, options: LocateOptions
+) -> Arrays:
+    grid, group, searched = source.grid, source.group, int(found["searched"])
+    sigma, height = search.BLOBS[int(found["blob"])]
+    suited = min(max(3.3 * sigma + 2.5, 8, 45 / grid.pixel_angstrom), grid.size / 4)
+    radius = options.feature_radius_angstrom / grid.pixel_angstrom if options.feature_radius_angstrom else suited
+    ctf_power = grid.shell_means((source.file.read(source.batches(halves[0][:250])[0])[1] ** 2).mean(axis=0))
+    blob = Template.blob(found["position"], sigma, radius, grid)
+    blob = blob.with_volume(blob.volume * height / np.sqrt(blob.shell_powers.mean(axis=0) @ ctf_power))
+
+    # Each half starts from the bare blob and sees only its own images, so the halves share no noise.
+    features = [Feature(blob, 0.5, group).ready()] * 2
+    counts = [searched] * _SMALL_ROUNDS + [max(2 * searched, _CALIBRATION_PARTICLES)] * _LARGE_ROUNDS
+    for count in work.executor.progress(counts, "Fitting the feature"):
+        parts = [(feature, part) for feature, rows in zip(features, halves) for part in _parts(rows[:count])]
+        results = list(work.executor.map(partial(_weigh_mates, source), parts))
+        middle = len(_parts(halves[0][:count]))
+        updates = [(features[0], results[:middle]), (features[1], results[middle:])]
+        features = list(work.executor.map_here(partial(_next_feature, 1 if height > 0 else -1), updates))
+    first = features[0].template
+    templates = [first, turned_to_match(features[1].template, first, group.matrices)]
+    mean = first.with_volume((first.volume + templates[1].volume) / 2)
+    rough = Feature(mean, (features[0].occupancy + features[1].occupancy) / 2, group).ready()
+
+    # A template fits its own images too well, so scale and occupancy come from the other half's.
+    count = max(_CALIBRATION_PARTICLES, searched)
+    crossed = [(other, batch) for other, rows in zip(templates[::-1], halves) for batch in source.batches(rows[:count])]
+    scored = joined([*work.executor.map(partial(_score_batch, source, rough), crossed, "Measuring occupancy")])
+    scale, occupancy = fit_scale_and_occupancy(scored["scores"], scored["norms"])
+    powers = [template.shell_powers.mean(axis=0) @ ctf_power for template in (*templates, mean)]
+    mean = mean.with_volume(mean.volume * scale * (powers[0] + powers[1]) / 2 / powers[2])
+
+    feature = Feature(mean, occupancy, group)
+    sample = source.batches(np.concatenate([rows[-_COPY_PARTICLES // 2 :] for rows in halves]))
+    plain = joined([*work.executor.map(partial(_score_batch, source, None), [(mean, batch) for batch in sample])])
+    copies = fit_copies(
+        feature.copy_scores(plain["scores"], plain["norms"], ctf_power, plain["poses"]), 1.0, occupancy, options.seed
+    )
+    return {
+        "volumes": np.stack([mean.volume, *(scale * template.volume for template in templates)]),
+        "centre": mean.centre,
+        "numbers": np.array([radius, occupancy, copies.scale]),
+        "distribution": copies.distribution,
+        "ctf_power": ctf_power,
+    }
+
+
+def _site(fitted: Arrays, found: Arrays, source: Residuals) -> Site:
+    radius, occupancy, copy_scale = fitted["numbers"].tolist()
+    mean, *halves = (Template(volume, fitted["centre"], radius, source.grid) for volume in fitted["volumes"])
+    return Site(
+        Feature(mean, occupancy, source.group).ready(),
+        halves,
+        1 if search.BLOBS[int(found["blob"])][1] > 0 else -1,
+        float(found["z_score"]),
+        float(found["p_value"]),
+        CopyModel(copy_scale, fitted["distribution"]),
+        fitted["ctf_power"],
+    )
+
+
+def _parts(rows: np.ndarray) -> list[np.ndarray]:
+    """An even number of tasks, as alternate ones make the two sets whose agreement filters the template."""
+    return [np.sort(part) for part in np.array_split(rows, 2 * min(len(rows) // 1500 + 1, 8))]
+
+
+def _weigh_mates(source: Residuals, task: tuple[Feature, np.ndarray]) -> Arrays:
+    """The expectation step: patches summed with each mate's probability."""
+    feature, part = task
+    template, parts = feature.template, []
+    sums = empty_patch_sums(template)
+    for batch in source.batches(part):
+        residuals, ctfs, poses = source.read(batch)
+        residuals = feature.restored(residuals, ctfs, poses)
+        for rows in cache_sized(len(batch)):
+            scorer = MateScorer(residuals[rows], ctfs[rows], poses[rows, None] @ source.group.matrices, source.grid)
+            scores, views = scorer.correlate(template, template.patches[None])
+            norms = scorer.norms(template, views)
+            mates, present, _ = posteriors(scores[0], norms, 1.0, feature.occupancy)
+            scorer.gather(template, mates * present[:, None], sums)
+            parts.append({"scores": scores[0], "norms": norms})
+    return {**joined(parts), "sums": sums[None]}
+
+
+def _next_feature(sign: int, update: tuple[Feature, list[Arrays]]) -> Feature:
+    """The maximisation step."""
+    feature, results = update[0], joined(update[1])
+    two_sums = results["sums"].reshape(-1, 2, *results["sums"].shape[1:]).sum(axis=0)
+    occupancy = fit_scale_and_occupancy(results["scores"], results["norms"])[1]
+    return Feature(estimate_template(feature.template, sign, two_sums), max(occupancy, 0.05), feature.group).ready()
+
+
+def _score_batch(source: Residuals, restore: Feature | None, task: tuple[Template, np.ndarray]) -> Arrays:
+    template, rows = task
+    residuals, ctfs, poses = source.read(rows)
+    residuals = restore.restored(residuals, ctfs, poses) if restore else residuals
+    scores, norms = score_mates(residuals, ctfs, poses, source.group, [template])
+    return {"scores": scores[0], "norms": norms[0], "poses": poses}
