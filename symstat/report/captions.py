@@ -57,10 +57,14 @@ def _gallery(summary: dict[str, Any]) -> str:
             "site 1 falls in that view. These averages illustrate the feature and do not test it."
         )
     if not any(entry["highlights"] for entry in summary.get("classes", ())):
-        return f"{_PANELS} No class has a box: any spots in the differences are what sorting makes out of noise."
+        return (
+            f"{_PANELS} No class has a box, so the differences are shown at low contrast: their spots are no more "
+            "than sorting makes out of noise."
+        )
     return (
         f"Each strip is one class: particles seen from the same side, with the feature in the same place. {_PANELS} "
         f"{_BOXES} The score is the evidence for a feature at that place (a log likelihood ratio; higher is stronger). "
+        "Trust only boxed spots; classes without one are shown at low contrast. "
         "The place differs between classes because the refinement could not tell equivalent positions apart."
     )
 

@@ -65,9 +65,8 @@ class UnitChart:
         """The outline, the axis symbols and the scales. Returns the symbols for a key."""
         x, y = self.flatten(self.outline()).T
         axes.plot(x, y, color=INK, linewidth=0.9, zorder=3)
-        margin = 0.05 * max(np.ptp(x), np.ptp(y))
-        half_width = max(x.max() + margin, 0.3 * y.max())
-        axes.set(xlim=(-half_width, half_width), ylim=(y.max() + margin, -margin), aspect="equal")
+        stretch = max(0.7 * y.max() / np.ptp(x), 1)  # a thin unit is widened, which keeps areas in proportion
+        axes.set(xlim=(-1.1 * x.max(), 1.1 * x.max()), ylim=(1.05 * y.max(), -0.05 * y.max()), aspect=1 / stretch)
         pole = f"the {self.fold}-fold axis" if self.group.axes else "z"
         label_chart(axes, f"Arc round {pole} (°)", f"Angle from {pole} (°)")
         symbols = []
@@ -106,30 +105,38 @@ def draw_hemispheres(figure: Figure, group: PointGroup) -> tuple[Axes, list[Line
     axes = place(figure, (0.1, 0.4, 0.1, 0.1))
     axes.set(xlim=(-2 * _DISC_OFFSET - 0.1, 2 * _DISC_OFFSET + 0.1), ylim=(-1.16, 1.34), aspect="equal")
     axes.set_axis_off()
+    key, taken = [], [np.zeros((1, 2))]
+    for fold, ends in axis_ends(group).items():
+        upper, lower = ends[ends[:, 2] > -1e-9], ends[ends[:, 2] < 1e-9]  # an axis on the rim shows on both discs
+        taken.append(np.concatenate([on_hemispheres(upper, np.array(True)), on_hemispheres(lower, np.array(False))]))
+        key.append(_mark_axes(axes, taken[-1], fold, 10 if len(ends) < 80 else 5))
+    _draw_grid(axes, np.concatenate(taken))
+    if group.order > 1:
+        outline, pieces = UnitChart(group).outline(), []
+        for side in (1, -1):
+            if (side * np.append(outline[:, 2], group.unit_centre[2])).max() > 1e-6:
+                hidden = side * outline[:, 2:] < -1e-6
+                pieces.append(np.where(hidden, np.nan, on_hemispheres(outline, np.array(side > 0))))
+                pieces.append(np.full((1, 2), np.nan))
+        key += axes.plot(*np.concatenate(pieces).T, color="black", linewidth=1.5, zorder=3, label="asymmetric unit")
+    return axes, key
+
+
+def _draw_grid(axes: Axes, taken: np.ndarray) -> None:
+    """Rings of tilt, labelled clear of the (N, 2) places that are taken."""
     turn = np.linspace(0, 2 * np.pi, 121)
     for side, title in ((1, "Seen from +z: tilt 0° to 90°"), (-1, "Seen from -z: tilt 90° to 180°")):
         centre = -side * _DISC_OFFSET
         write(axes, centre, 1.26, title, fontsize=FONT_POINTS + 1)
         for tilt in (30, 60, 90):
             radius = np.sqrt(2) * np.sin(np.radians(tilt) / 2)
-            axes.plot(centre + radius * np.cos(turn), radius * np.sin(turn), color="#777777", linewidth=0.6, zorder=3)
+            ring = np.stack([centre + radius * np.cos(turn), radius * np.sin(turn)], axis=1)
+            axes.plot(*ring.T, color="#777777", linewidth=0.6, zorder=3)
             if tilt < 90:
                 label = f"tilt {90 + side * (tilt - 90)}°"
-                x, y = centre - 0.3 * radius, -0.95 * radius
+                lower = ring[70:111]
+                x, y = lower[np.linalg.norm((lower[:, None] - taken) * [0.5, 1], axis=2).min(axis=1).argmax()]
                 write(axes, x, y, label, fontsize=FONT_POINTS - 2, bbox=LABEL_BOX, zorder=3.5)
         for x, y, label in ((1.16, 0, "+x\nrot 0°"), (0, 1.1, "+y, rot 90°"), (0, -1.11, "-y, rot -90°")):
             write(axes, centre + side * x, y, label, fontsize=FONT_POINTS - 1)
         write(axes, centre - side * 1.21, 0, "-x\nrot 180°", fontsize=FONT_POINTS - 1)
-    key = []
-    for fold, ends in axis_ends(group).items():
-        upper, lower = ends[ends[:, 2] > -1e-9], ends[ends[:, 2] < 1e-9]  # an axis on the rim shows on both discs
-        places = np.concatenate([on_hemispheres(upper, np.array(True)), on_hemispheres(lower, np.array(False))])
-        key.append(_mark_axes(axes, places, fold, 10 if len(ends) < 80 else 4))
-    if group.order > 1:
-        outline, pieces = UnitChart(group).outline(), []
-        for north, hidden in ((True, outline[:, 2] < -1e-6), (False, outline[:, 2] > 1e-6)):
-            if (np.abs(outline[~hidden, 2]) > 1e-6).any():
-                pieces.append(np.where(hidden[:, None], np.nan, on_hemispheres(outline, np.array(north))))
-                pieces.append(np.full((1, 2), np.nan))
-        key += axes.plot(*np.concatenate(pieces).T, color="black", linewidth=1.5, zorder=3, label="asymmetric unit")
-    return axes, key

@@ -68,10 +68,10 @@ def _draw_class(
         axes.add_artist(Rectangle((3 * step, 0), size - 1, size - 1, fill=False, edgecolor=RED, linewidth=1.4))
     else:
         write(axes, 3 * step + size / 2, size / 2, "no feature\nboxed", fontsize=FONT_POINTS - 1)
-    scale_bar(axes, 0.04 * size, 0.95 * size, size, pixel_angstrom)
+    scale_bar(axes, size, pixel_angstrom, on_top=any(box["y"] > size / 2 > box["x"] for box in entry["highlights"]))
     for panel, title in enumerate(_PANELS if titled else ()):
         write(axes, panel * step + size / 2, -0.04 * size, title, va="bottom")
-    write(axes, 0, 1.03 * size, _label(entry), ha="left", va="top", fontsize=FONT_POINTS - 1)
+    write(axes, 0, 1.03 * size, _label(entry, pixel_angstrom), ha="left", va="top", fontsize=FONT_POINTS - 1)
 
 
 def _panels(average: np.ndarray, difference: np.ndarray, best: dict[str, float] | None) -> list[np.ndarray]:
@@ -98,11 +98,13 @@ def _panels(average: np.ndarray, difference: np.ndarray, best: dict[str, float] 
     ]
 
 
-def _label(entry: dict[str, Any]) -> str:
+def _label(entry: dict[str, Any], pixel_angstrom: float) -> str:
     parts = [f"Class {entry['number']}", counted(entry["size"], "particle")]
     if "cluster" in entry:
         parts.append(f"cluster {entry['cluster']}")
     best = best_highlight(entry)
     if best and "score" in best:
         parts.append(f"score {best['score']:.0f}")
+    if best:
+        parts.append(f"box {best['width'] * pixel_angstrom:.0f} Å")
     return " · ".join(parts)

@@ -28,7 +28,7 @@ def draw_rounds(figure: Figure, result: StoredResult, *, classes: Sequence[int] 
     top = 1 - 0.55 / figure.get_figheight()
     for row, number in enumerate(numbers):
         images, boxes = np.array(history[number - 1, rounds], float), entries[number]["highlights"]
-        full = np.abs(images).max() * (1 if boxes else 2.5)  # as in the gallery, noise stays dim
+        full = np.abs(images).max() * (0.7 if boxes else 2)  # as in the gallery, noise stays dim
         up = top * (1 - (row + 1) / len(numbers)), top * (1 - row / len(numbers))
         axes = place(figure, (0.95, 0.06, 0.1, 0), up=up)
         strip = side_by_side([in_signed_colours(image, full) for image in images], 1)
@@ -39,7 +39,7 @@ def draw_rounds(figure: Figure, result: StoredResult, *, classes: Sequence[int] 
         for box in boxes:
             red_box(axes, box["x"] * scale, box["y"] * scale, box["width"] * scale, size, (len(rounds) - 1) * step)
         if row == 0:
-            scale_bar(axes, 0.04 * size, 0.93 * size, size, result.summary["pixel_size_angstrom"] / scale)
+            scale_bar(axes, size, result.summary["pixel_size_angstrom"] / scale)
             for column, shown in enumerate(rounds):
                 write(axes, column * step + size / 2, -0.05 * size, f"Round {shown}" if shown else "Start", va="bottom")
 

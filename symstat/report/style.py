@@ -82,10 +82,12 @@ def key_below(figure: Figure, handles: list[Any]) -> None:
         figure.legend(handles=handles, loc="lower center", ncol=len(handles), frameon=False, fontsize=FONT_POINTS)
 
 
-def scale_bar(axes: Axes, x: float, y: float, field: float, unit_angstrom: float) -> None:
-    """A bar of a round length that starts at (x, y), for an image `field` data units wide."""
-    most = 0.4 * field * unit_angstrom
+def scale_bar(axes: Axes, size: int, pixel_angstrom: float, on_top: bool = False) -> None:
+    """A bar of a round length in a left corner of an image whose first row is at the top."""
+    most = 0.4 * size * pixel_angstrom
     decade = 10 ** np.floor(np.log10(most))
     length = decade * max(step for step in (1, 2, 5) if step * decade <= most)
-    axes.plot([x, x + length / unit_angstrom], [y, y], color="white", linewidth=2.5, solid_capstyle="butt", gid="scale")
-    write(axes, x, y - 0.02 * field, f"{length:g} Å", color="white", ha="left", va="bottom", fontsize=FONT_POINTS - 2)
+    x, y, inward = 0.04 * size, (0.04 if on_top else 0.94) * size, (0.04 if on_top else -0.02) * size
+    axes.plot([x, x + length / pixel_angstrom], [y, y], color="white", lw=2.5, solid_capstyle="butt", gid="scale")
+    look = {"color": "white", "ha": "left", "va": "top" if on_top else "bottom", "fontsize": FONT_POINTS - 2}
+    write(axes, x, y + inward, f"{length:g} Å", **look)
