@@ -1,0 +1,1 @@
+"""Between Scipion's sets and symstat's files."""

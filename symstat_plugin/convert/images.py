@@ -1,0 +1,90 @@
+"""Image files: those that only Scipion can read, and results resampled to the particles' box."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any, Iterable, Sequence
+
+import mrcfile
+import numpy as np
+from pwem.emlib.image import ImageHandler
+
+from symstat.errors import InputError
+from symstat.io import read_map, write_map
+
+_TYPE_SUFFIX = re.compile(r":[A-Za-z0-9]{2,4}$")
+_OWN_FORMATS = {".mrc", ".mrcs", ".map", ".st", ".ali", ".stk", ".spi", ".xmp", ".vol"}
+
+
+def plain_path(name: str) -> str:
+    """Without a suffix such as :mrcs, by which Scipion gives the format."""
+    return _TYPE_SUFFIX.sub("", name)
+
+
+def needs_conversion(name: str) -> bool:
+    """Whether the file is neither MRC nor SPIDER, going by its name as Scipion does."""
+    stated = _TYPE_SUFFIX.search(name)
+    return ("." + stated[0][1:] if stated else Path(name).suffix).lower() not in _OWN_FORMATS
+
+
+def read_with_scipion(index: int, name: str) -> np.ndarray:
+    try:
+        image = ImageHandler().read((index, name))
+        return np.array(image.getData(), np.float32)
+    except Exception as error:  # the library's own error type derives from nothing narrower
+        raise InputError(f"Scipion cannot read image {index} of {name}. Convert the file to MRC. ({error})") from error
+
+
+def write_images(path: Path, images: Iterable[np.ndarray], count: int, box: int, pixel_size_angstrom: float) -> None:
+    """Write a stack one image at a time."""
+    with mrcfile.new_mmap(path, (count, box, box), mrc_mode=2, overwrite=True) as stack:
+        stack.set_image_stack()
+        stack.voxel_size = pixel_size_angstrom
+    with open(path, "r+b") as file:  # plain writes report a full disk, where a memory map would crash
+        file.seek(-4 * count * box**2, 2)
+        for image in images:
+            file.write(image.astype(np.float32).tobytes())
+
+
+def convert_images(locations: Sequence[tuple[int, str]], path: Path, box: int, pixel_size_angstrom: float) -> None:
+    def read(index: int, name: str) -> np.ndarray:
+        image = read_with_scipion(index, name)
+        if image.shape != (box, box):
+            raise InputError(
+                f"Image {index} of {name} has the shape {image.shape}, but the set has a box of {box} pixels. "
+                "Extract all particles in one square box."
+            )
+        return image
+
+    write_images(path, (read(*location) for location in locations), len(locations), box, pixel_size_angstrom)
+
+
+def convert_volume(volume: Any, path: Path) -> None:
+    """Write a Scipion volume as MRC. Its sampling rate in the project overrules that of its file's header."""
+    index, name = volume.getLocation()
+    in_stack = index > 1 or name.endswith(".stk")
+    values = read_with_scipion(index, name) if in_stack or needs_conversion(name) else read_map(plain_path(name))[0]
+    write_map(path, values, volume.getSamplingRate())
+
+
+def resampling_matrix(
+    size: int, pixel_angstrom: float, box: int, box_pixel_angstrom: float, smooth: bool
+) -> np.ndarray:
+    """(box, size) weights from one row of samples to another, both with their origin at index N // 2.
+
+    Fourier padding keeps the spectrum. Without `smooth` the weights are linear, which keeps a mask within 0 and 1.
+    """
+    places = (np.arange(box) - box // 2) * box_pixel_angstrom / pixel_angstrom
+    offsets = places[:, None] - (np.arange(size) - size // 2)
+    if not smooth:
+        return np.clip(1 - np.abs(offsets), 0, None).astype(np.float32)
+    waves = sum(np.cos(2 * np.pi * frequency * offsets / size) for frequency in range(1, (size + 1) // 2))
+    return ((1 + 2 * waves) / size).astype(np.float32)
+
+
+def resampled(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """An image or a map, with the matrix applied along every axis."""
+    for _ in range(values.ndim):
+        values = np.tensordot(values, matrix, axes=(0, 1))
+    return values

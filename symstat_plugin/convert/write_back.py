@@ -1,0 +1,91 @@
+"""From a result back to the items that it was computed from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+from pwem.objects import Particle, Transform
+from pyworkflow.object import Float, Integer
+
+from symstat.io import euler_degrees_to_poses
+from symstat_plugin.convert.geometry import CRYOSPARC_MARK, mate_factors, pose_checksum, pose_source, to_matrices
+from symstat_plugin.convert.sets import enabled_particles
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What a job found for each row of its result. `obsolete` attributes are those of an earlier, similar job."""
+
+    ids: np.ndarray
+    operators: np.ndarray  # into `group_matrices`
+    group_matrices: np.ndarray
+    class_numbers: np.ndarray | None = None
+    attributes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    obsolete: Sequence[str] = ()
+
+
+def changed_particles(source: Any, changes: Changes) -> Iterator[tuple[int, Any]]:
+    """Each particle of the result, with its row there. Whatever the job did not change is kept."""
+    rows = {item_id: row for row, item_id in enumerate(changes.ids.tolist())}
+    factors, operators = mate_factors(changes.group_matrices), changes.operators.tolist()
+    numbers = None if changes.class_numbers is None else changes.class_numbers.tolist()
+    columns = [
+        (name, Integer() if values.dtype.kind in "biu" else Float(), values.tolist())
+        for name, values in changes.attributes.items()
+    ]
+    obsolete = [name for name in changes.obsolete if name not in changes.attributes]
+    for particle in enabled_particles(source):
+        row = rows.get(particle.getObjId())
+        if row is None:
+            continue
+        set_matrix(particle, factors[operators[row]] @ particle.getTransform().getMatrix())
+        if numbers is not None:
+            particle.setClassId(numbers[row])
+        for name, scalar, values in columns:
+            scalar.set(values[row])
+            setattr(particle, name, scalar)
+        for name in obsolete:
+            if hasattr(particle, name):
+                getattr(particle, name).setStore(False)
+        yield row, particle
+
+
+def set_matrix(particle: Any, matrix: np.ndarray) -> None:
+    """Change the pose within the same symmetry axes."""
+    if pose_source(particle) == "cryosparc":
+        getattr(particle, CRYOSPARC_MARK).set(pose_checksum(matrix))
+    particle.getTransform().setMatrix(matrix)
+
+
+def representative(location: tuple[int, str], sampling_angstrom: float, euler_degrees: Sequence[float]) -> Particle:
+    """A centred image that shows the map from these angles."""
+    image = Particle(location=location)
+    image.setSamplingRate(sampling_angstrom)
+    image.setTransform(Transform(to_matrices(euler_degrees_to_poses(np.array([euler_degrees])), np.zeros((1, 2)))[0]))
+    return image
+
+
+class ClassFiller:
+    """Fills a set of classes, one particle at a time and in any order. `describe` completes each new class."""
+
+    def __init__(self, classes: Any, images: Any, describe: Callable[[Any], None]) -> None:
+        self._classes, self._images, self._describe = classes, images, describe
+        self._by_number: dict[int, Any] = {}
+
+    def add(self, particle: Any) -> None:
+        """A particle of class 0 belongs to none."""
+        number = particle.getClassId()
+        if number and number not in self._by_number:
+            group = self._by_number[number] = self._classes.ITEM_TYPE(objId=number)
+            group.copyInfo(self._images)
+            self._describe(group)
+            self._classes.append(group)
+        if number:
+            self._by_number[number].append(particle)
+
+    def finish(self) -> None:
+        """Stores each class again, with its size and its representative as they are now."""
+        for group in self._by_number.values():
+            self._classes.update(group)

@@ -1,0 +1,17 @@
+"""The protocols. Their class, parameter and output names are stored in projects, and must never change."""
+
+from symstat_plugin.protocols.classes import SymstatProtAsymmetricClasses
+from symstat_plugin.protocols.cluster import SymstatProtClusterOrientations
+from symstat_plugin.protocols.importing import SymstatProtImportParticles
+from symstat_plugin.protocols.locate import SymstatProtLocateFeatures
+from symstat_plugin.protocols.simulate import SymstatProtSimulateParticles
+from symstat_plugin.protocols.statistics import SymstatProtOrientationStatistics
+
+__all__ = [
+    "SymstatProtAsymmetricClasses",
+    "SymstatProtClusterOrientations",
+    "SymstatProtImportParticles",
+    "SymstatProtLocateFeatures",
+    "SymstatProtOrientationStatistics",
+    "SymstatProtSimulateParticles",
+]

@@ -1,0 +1,137 @@
+"""Form fields that several protocols have."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyworkflow.protocol import params
+from pyworkflow.protocol.constants import LEVEL_ADVANCED
+
+# A project stores a choice as its place in these lists: add to their ends only.
+SPACES = ("direction", "rotation")
+METRICS = ("arithmetic", "geometric")
+CONTRASTS = ("auto", "white", "black")
+
+_SYMMETRY_HELP = """The point group that the refinement imposed, in any letter case. \
+Programs differ in where they put the axes; the wizard draws them.
+
+*Cn*, *O*: the same in all programs.
+*Dn*: RELION and Xmipp, 2-fold on x. *Dny*: cryoSPARC, 2-fold on y.
+*T*: RELION, 3-fold on z. *T222*: cryoSPARC, 2-folds on x, y and z.
+*I1*, *I2*: the same in RELION, Xmipp and cryoSPARC. RELION's I is I2.
+*I3*, *I4*: RELION and Xmipp, 5-fold on z.
+Scipion's own names (Dx7, Tz3, I222r, In25 ...) work too, and so does a subgroup such as I2:C5.
+
+For poses that "symstat - import particles" read from a .cs file, a bare Dn, T or I means cryoSPARC's axes."""
+
+
+def advanced(form: Any, name: str, kind: type, label: str, help: str, default: Any = None, **more: Any) -> None:
+    """A field that need not be touched. One without a default may stay empty."""
+    form.addParam(
+        name,
+        kind,
+        label=label,
+        help=help,
+        default=default,
+        allowsNull=default is None,
+        expertLevel=LEVEL_ADVANCED,
+        **more,
+    )
+
+
+def add_symmetry(form: Any, default: str = "") -> None:
+    form.addParam(
+        "symmetryGroup",
+        params.StringParam,
+        default=default,
+        important=True,
+        label="Symmetry (C7, D2, T, O, I1, I2 ...)",
+        help=_SYMMETRY_HELP,
+    )
+
+
+def add_input(form: Any, pointer_class: str, help: str) -> None:
+    form.addSection(label="Input")
+    form.addParam(
+        "inputParticles", params.PointerParam, pointerClass=pointer_class, important=True, label="Particles", help=help
+    )
+    add_symmetry(form)
+
+
+def add_distance(form: Any) -> None:
+    advanced(
+        form,
+        "space",
+        params.EnumParam,
+        "Orientations are",
+        "Viewing directions ignore the in-plane angle psi. Whole rotations include it.",
+        0,
+        choices=["viewing directions", "whole rotations"],
+    )
+    advanced(
+        form,
+        "metric",
+        params.EnumParam,
+        "Distance",
+        "How far two orientations are apart, taking the nearest symmetry mates. The two agree for tight groups.",
+        0,
+        choices=["chord length (arithmetic)", "angle (geometric)"],
+    )
+
+
+def add_imaging(form: Any) -> None:
+    advanced(
+        form,
+        "resolution",
+        params.FloatParam,
+        "Working resolution (A)",
+        "The images are binned to this resolution. Empty: about 14 A, which suits a feature of 50 kDa or more. "
+        "A finer value costs time and memory.",
+    )
+    advanced(
+        form,
+        "symmetricVolume",
+        params.PointerParam,
+        "Symmetric map",
+        "The map of the refinement, whose projections are subtracted from the images. Empty: it is reconstructed "
+        "from the particles.",
+        pointerClass="Volume",
+    )
+    advanced(
+        form,
+        "contrast",
+        params.EnumParam,
+        "Protein in the images is",
+        "Normally found from the reconstruction. Protein is white in all outputs.",
+        0,
+        choices=["found automatically", "white", "black"],
+    )
+
+
+def add_seed(form: Any) -> None:
+    advanced(form, "seed", params.IntParam, "Random seed", "The same seed gives the same result.", 0)
+
+
+def add_memory(form: Any) -> None:
+    advanced(
+        form,
+        "memory",
+        params.FloatParam,
+        "Memory (GB)",
+        "The job plans to stay within this. Empty: half of the machine's. In a queue, give what the job asks for.",
+    )
+
+
+def add_scheduler(form: Any) -> None:
+    advanced(
+        form,
+        "daskScheduler",
+        params.StringParam,
+        "Dask scheduler",
+        "An address such as tcp://HOST:8786 spreads the image work over that scheduler's workers, which must see the "
+        "project and the stacks at the same paths. Empty: threads on one machine.",
+    )
+
+
+def add_threads(form: Any) -> None:
+    form.addParallelSection(threads=4, mpi=0, binThreadsHelp="Threads on one machine. They never change the result.")

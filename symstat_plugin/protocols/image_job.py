@@ -1,0 +1,126 @@
+"""What the protocols that read the images add: stacks, maps, and image outputs in the particles' own box."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pwem.objects import Particle, SetOfAverages
+
+from symstat.errors import InputError
+from symstat.io import limits
+from symstat.io.image_headers import read_stack_layout
+from symstat.jobs.result import StoredResult
+from symstat_plugin.command import file_stamp
+from symstat_plugin.convert.images import (
+    convert_volume,
+    needs_conversion,
+    plain_path,
+    resampled,
+    resampling_matrix,
+    write_images,
+)
+from symstat_plugin.convert.sets import stack_files, template_of
+from symstat_plugin.convert.to_star import SetContent, with_readable_images
+from symstat_plugin.convert.write_back import representative
+from symstat_plugin.protocols.base import digest
+from symstat_plugin.protocols.forms import CONTRASTS
+from symstat_plugin.protocols.job import JobProtocol
+
+IMAGE_FLAGS = {"--resolution": "resolution", "--map": "symmetricVolume", "--contrast": "contrast"}
+_VOLUME_FIELDS = ("symmetricVolume", "searchMask")
+_HEADERS_TO_CHECK = 200  # the form must answer at once; the command checks all stacks before its long work
+
+
+class ImageJobProtocol(JobProtocol):
+    def _image_options(self) -> dict[str, Any]:
+        return {
+            "sym": self._text("symmetryGroup"),
+            "seed": self.seed.get(),
+            "resolution_angstrom": self.resolution.get(),
+            "symmetric_map": self._volume_file("symmetricVolume"),
+            "contrast": CONTRASTS[self.contrast.get()],
+        }
+
+    def _volume_file(self, name: str) -> str | None:
+        return None if self.getAttributeValue(name) is None else self._getExtraPath(f"input_{name}.mrc")
+
+    def _stack_stamps(self, converted: bool) -> list[Any]:
+        names = stack_files(self.inputParticles.get())
+        return [file_stamp(plain_path(name)) for name in names if needs_conversion(name) == converted]
+
+    def _conversion_inputs(self) -> list[Any]:
+        return [*super()._conversion_inputs(), self._stack_stamps(converted=True)]
+
+    def _insert_more_inputs(self) -> list[Any]:
+        volumes = [
+            (name, volume.getLocation(), volume.getSamplingRate(), file_stamp(plain_path(volume.getFileName())))
+            for name in _VOLUME_FIELDS
+            if (volume := self.getAttributeValue(name)) is not None
+        ]
+        self._insertFunctionStep(self.convertVolumesStep, digest(volumes), needsGPU=False)
+        return [volumes, self._stack_stamps(converted=False)]
+
+    def convertVolumesStep(self, _digest: str) -> list[str]:
+        files = {name: file for name in _VOLUME_FIELDS if (file := self._volume_file(name))}
+        with self._refusals():
+            for name, file in files.items():
+                convert_volume(self.getAttributeValue(name), Path(file))
+        return list(files.values())
+
+    def _prepared(self, content: SetContent) -> SetContent:
+        return with_readable_images(content, Path(self._getExtraPath("input.mrcs")))
+
+    def image_geometry(self) -> tuple[int, float]:
+        """The particles' box in pixels, and their pixel size in angstroms."""
+        images = template_of(self.inputParticles.get())
+        size, sampling = images.getDim(), images.getSamplingRate()
+        if not size or not sampling or sampling < 0:
+            raise InputError("The particles have no box or no pixel size. Import them again, with their stacks.")
+        if size[0] != size[1]:
+            raise InputError(f"The images have {size[0]} x {size[1]} pixels. Extract square images.")
+        return size[0], sampling
+
+    def _check_input(self, options: Any) -> None:
+        box, sampling = self.image_geometry()
+        limits.check_box("The set of particles", box)
+        if options.resolution_angstrom is not None and options.resolution_angstrom < 2 * sampling:
+            raise InputError(f"--resolution is finer than the images' limit of {2 * sampling:.2f} A. Give more.")
+        for number, name in enumerate(stack_files(self.inputParticles.get())):
+            if not os.path.isfile(plain_path(name)):
+                raise InputError(f"The stack {plain_path(name)} is missing. Restore it, or import the particles again.")
+            if number < _HEADERS_TO_CHECK and not needs_conversion(name):
+                read_stack_layout(Path(plain_path(name)))
+        if self._text("daskScheduler") and importlib.util.find_spec("distributed") is None:
+            raise InputError("--scheduler needs Dask. Install it in Scipion's environment, or leave the field empty.")
+
+    def _to_particle_box(self, result: StoredResult, smooth: bool = True) -> np.ndarray:
+        summary = result.summary
+        return resampling_matrix(
+            summary["working_size"], summary["pixel_size_angstrom"], *self.image_geometry(), smooth
+        )
+
+    def _representatives(self, result: StoredResult, name: str) -> dict[int, Particle]:
+        """The images of one of the result's stacks, by class number."""
+        (box, sampling), matrix, images = self.image_geometry(), self._to_particle_box(result), result.image(name)
+        path = self._getExtraPath(name)
+        write_images(Path(path), (resampled(image, matrix) for image in images), len(images), box, sampling)
+        views = self._class_views(result)
+        return {number: representative((number, path), sampling, angles) for number, angles in views.items()}
+
+    def _averages(self, images: dict[int, Particle], name: str) -> SetOfAverages:
+        averages = self._createSetOfAverages("_" + name)
+        averages.setSamplingRate(self.image_geometry()[1])
+        averages.setAlignmentProj()
+        for number, image in images.items():
+            image.setObjId(number)
+            image.setClassId(number)
+            averages.append(image)
+        return averages
+
+    def _class_views(self, result: StoredResult) -> dict[int, list[float]]:
+        """The Euler angles from which each class is seen."""
+        return {entry["number"]: entry["euler_degrees"] for entry in result.summary["classes"]}

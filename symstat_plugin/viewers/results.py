@@ -1,0 +1,131 @@
+"""The forms that list what there is to see of a run."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import shutil
+import textwrap
+import webbrowser
+from functools import partial
+from typing import Any, Callable, ClassVar
+
+from pwem.objects import EMSet, SetOfFSCs, Volume
+from pwem.viewers import Chimera, ChimeraView, DataViewer
+from pwem.viewers.mdviewer.viewer import MDView
+from pyworkflow.protocol import params
+from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
+
+from symstat.errors import InputError
+from symstat.jobs.result import REPORT
+from symstat.report.verdict import verdict
+from symstat_plugin.protocols import (
+    SymstatProtAsymmetricClasses,
+    SymstatProtClusterOrientations,
+    SymstatProtLocateFeatures,
+    SymstatProtOrientationStatistics,
+)
+
+_ANSWER_WIDTH = 72
+_MOST_ANSWER_LINES = 3
+
+
+class ResultViewer(ProtocolViewer):
+    _environments: ClassVar[list[str]] = [DESKTOP_TKINTER]
+
+    def _defineParams(self, form: Any) -> None:
+        # Here and not above, so that matplotlib's figures load when a viewer opens and not with every run.
+        from symstat.report import figure_caption, figure_names, figure_title
+
+        self._actions: dict[str, Callable[[], list[Any]]] = {}
+        form.addSection(label="Results")
+        result = self.protocol.stored_result() if self.protocol.isFinished() else None
+        if result is None:
+            form.addParam("answer", params.LabelParam, label="This run has not finished, so there is nothing to show.")
+            return
+        lines = self.protocol.in_form_words(verdict(result.summary)).splitlines()
+        shown = lines if len(lines) <= _MOST_ANSWER_LINES else lines[:1]
+        answer = "\n".join(textwrap.fill(line, _ANSWER_WIDTH) for line in shown)
+        form.addParam("answer", params.LabelParam, label=answer, important=True)
+        self._offer(form, "report", "Report, in the web browser", self._report, "One page that can be sent to others.")
+        figures = form.addGroup("Figures")
+        for name in figure_names(result):
+            self._offer(figures, name, figure_title(name), partial(self._figure, name), figure_caption(result, name))
+        self._offer_outputs(form.addGroup("Outputs"))
+
+    def _offer_outputs(self, group: Any) -> None:
+        outputs = dict(self.protocol.iterOutputAttributes())
+        self._set_names = [name for name, item in outputs.items() if isinstance(item, EMSet)]
+        self._set_names = [name for name in self._set_names if not isinstance(outputs[name], SetOfFSCs)]
+        group.addParam(
+            "table",
+            params.EnumParam,
+            choices=self._set_names,
+            default=0,
+            label="In Scipion's viewer",
+            help="The set as a table and a gallery, which can be sorted by any column and made into subsets.",
+        )
+        self._actions["table"] = self._table
+        maps = [item for item in outputs.values() if isinstance(item, Volume)]
+        if maps and os.path.isfile(Chimera.getProgram() or ""):
+            files = [volume.getFileName() for volume in maps]
+            self._offer(group, "chimerax", "Maps in ChimeraX", lambda: [ChimeraView(files)], "All maps, in one frame.")
+        if maps and importlib.util.find_spec("xmipp3") and shutil.which("java"):
+            self._offer(group, "xmipp", "Map in Xmipp's viewer", partial(self._in_xmipp, maps[0]), "Slice by slice.")
+
+    def _offer(self, group: Any, name: str, label: str, action: Callable[[], list[Any]], help: str) -> None:
+        group.addParam(name, params.LabelParam, label=label, help=help)
+        self._actions[name] = action
+
+    def _getVisualizeDict(self) -> dict[str, Callable[..., list[Any]]]:
+        return dict.fromkeys(self._actions, self._show)
+
+    def _show(self, name: str) -> list[Any]:
+        try:
+            return self._actions[name]()
+        except InputError as error:
+            return [self.errorMessage(str(error), "Cannot show this")]
+
+    def _figure(self, name: str) -> list[Any]:
+        from symstat_plugin.viewers.figures import FigureWindow
+        from symstat_plugin.viewers.gallery import GalleryWindow
+
+        if name == "gallery":
+            GalleryWindow(self.getTkRoot(), self.protocol)
+        else:
+            FigureWindow(self.getTkRoot(), self.protocol.stored_result(), name, self.protocol.getRunName())
+        return []
+
+    def _report(self) -> list[Any]:
+        path = (self.protocol.result_folder() / REPORT).resolve()
+        if webbrowser.open(path.as_uri()):
+            return []
+        return [self.infoMessage(f"No web browser was found. Open this file in one:\n{path}", "Report")]
+
+    def _table(self) -> list[Any]:
+        chosen = getattr(self.protocol, self._set_names[self.table.get()])
+        return [MDView(chosen, self.protocol, self.getProject().port)]
+
+    def _in_xmipp(self, volume: Volume) -> list[Any]:
+        return DataViewer(project=self.getProject(), protocol=self.protocol)._visualize(volume)
+
+
+class SymstatOrientationsViewer(ResultViewer):
+    """Viewing directions on the sphere and in one asymmetric unit, and their spread."""
+
+    _label = "orientations"
+    _targets: ClassVar[list[type]] = [SymstatProtClusterOrientations, SymstatProtOrientationStatistics]
+
+
+class SymstatClassesViewer(ResultViewer):
+    """Class averages ordered by evidence, with the feature boxed."""
+
+    _label = "asymmetric classes"
+    _targets: ClassVar[list[type]] = [SymstatProtAsymmetricClasses]
+
+
+class SymstatLocateViewer(ResultViewer):
+    """The verdict, the sites, the maps, and the confidence in each particle's pose."""
+
+    _label = "located features"
+    _targets: ClassVar[list[type]] = [SymstatProtLocateFeatures]
