@@ -20,7 +20,7 @@ _PANELS = (
 )
 _BOXES = (
     "Overlay: the strongest differences on the average, yellow for added density and blue for missing. Enlarged: the "
-    "average inside the red box."
+    "average at the red box."
 )
 _FIXED = {
     "rounds": "Each row follows one class's smoothed difference from a random start, as the sorting gathers images "
@@ -38,8 +38,8 @@ _FIXED = {
     "copies": "The estimated share of particles that carry 0, 1, 2 or more copies of the feature, on places that the "
     "symmetry makes equivalent. A particle's new pose puts one of its copies on the site.",
     "fsc": "How well two maps, each made without symmetry from half of the particles, agree at each level of detail. "
-    "The resolution is where a curve falls under 0.143. The whole particle's curve mostly reflects the symmetric "
-    "part; the other one says how much detail to trust at the site.",
+    "The resolution is where a curve falls under 0.143. Both half maps hold the same symmetric part, which raises "
+    "the curves, so they are no gold-standard resolution. Take that from a refinement of the new poses.",
 }
 
 
@@ -104,7 +104,8 @@ def _unit(summary: dict[str, Any]) -> str:
 def _sites(summary: dict[str, Any]) -> str:
     text = (
         "Left: the asymmetric unit, the patch that the symmetry repeats, seen from outside with its symmetry axes. "
-        "Darker means more evidence for a feature in that direction, at any depth. Right: the same evidence by "
+        "Darker means more evidence for a feature in that direction, at any depth; a spot on one edge continues "
+        "on another. Right: the same evidence by "
         "distance from the particle's centre, with the colour scale."
     )
     if not summary.get("detected"):

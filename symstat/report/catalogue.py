@@ -12,7 +12,7 @@ from symstat.errors import InputError
 from symstat.jobs.result import StoredResult
 from symstat.report.curves import draw_comparison, draw_confidence, draw_copies, draw_fsc, draw_spread
 from symstat.report.directions import draw_sphere, draw_unit
-from symstat.report.gallery import draw_gallery
+from symstat.report.gallery import draw_gallery, gallery_inches
 from symstat.report.maps import draw_projections, draw_slices
 from symstat.report.rounds import draw_rounds
 from symstat.report.sites import draw_sites
@@ -26,11 +26,11 @@ class _Kind(NamedTuple):
 
     title: str
     draw: Callable[..., None]
-    size_inches: tuple[float, float]
+    size_inches: tuple[float, float] | Callable[[StoredResult], tuple[float, float]]
 
 
 _KINDS = {
-    "gallery": _Kind("Class averages", draw_gallery, (10, 8)),
+    "gallery": _Kind("Class averages", draw_gallery, gallery_inches),
     "rounds": _Kind("Classes round by round", draw_rounds, (10, 5.3)),
     "sphere": _Kind("Viewing directions on the sphere", draw_sphere, (10, 5)),
     "unit": _Kind("Viewing directions in one asymmetric unit", draw_unit, (10, 5.8)),
@@ -82,7 +82,7 @@ def draw_figure(result: StoredResult, name: str, figure: Figure | None = None, *
         if choice not in accepted:
             remedy = f"Its choices are: {', '.join(accepted)}." if accepted else "It takes none."
             raise InputError(f"The figure {name!r} has no choice {choice!r}. {remedy}")
-    figure = blank_figure(figure, kind.size_inches)
+    figure = blank_figure(figure, kind.size_inches(result) if callable(kind.size_inches) else kind.size_inches)
     try:
         kind.draw(figure, result, **choices)
     except FileNotFoundError as error:

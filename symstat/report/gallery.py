@@ -8,18 +8,27 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
 
 from symstat.errors import InputError
 from symstat.jobs.result import StoredResult
 from symstat.report.pixels import in_grey, side_by_side, smoothed, tinted
 from symstat.report.ranking import CLASSES_PER_PAGE, best_highlight, class_entries, gallery_classes
 from symstat.report.reading import class_images
-from symstat.report.style import FONT_POINTS, RED, heading, place, red_box, scale_bar, write
+from symstat.report.style import FONT_POINTS, heading, place, red_box, scale_bar, write
 from symstat.report.words import counted
 
 _COLUMNS, _PANELS = 2, ("Average", "Difference", "Overlay", "Enlarged")
+_HEADING_INCHES, _ROW_INCHES = 0.55, 1.49
 _BOX_PER_SIGMA = 7  # as classify sizes its boxes, so that the smoothing matches the feature
+
+
+def gallery_inches(result: StoredResult) -> tuple[float, float]:
+    return 10, _HEADING_INCHES + _ROW_INCHES * _rows(result)
+
+
+def _rows(result: StoredResult) -> int:
+    """Those of a full page, so that paging moves nothing."""
+    return -(-min(len(result.summary["classes"]), CLASSES_PER_PAGE) // _COLUMNS)
 
 
 def draw_gallery(figure: Figure, result: StoredResult, *, page: int = 0, cluster: int | None = None) -> None:
@@ -32,14 +41,14 @@ def draw_gallery(figure: Figure, result: StoredResult, *, page: int = 0, cluster
     averages, differences = (class_images(result, name, numbers) for name in ("classes.mrcs", "differences.mrcs"))
     pixel_angstrom = result.summary["pixel_size_angstrom"]
 
-    order = "largest first" if result.job == "locate" else "strongest evidence first"
+    order = "side views of the site first" if result.job == "locate" else "strongest evidence first"
     heading(
         figure,
         f"{first + 1:,} to {first + len(numbers):,} of {counted(len(ranked), 'class', 'classes')}"
         + ("" if cluster is None else f" in orientation cluster {cluster}")
         + (f", {order}" if entries[ranked[0]]["highlights"] else "; none shows a feature"),
     )
-    rows, top = max(-(-len(numbers) // _COLUMNS), 2), 1 - 0.55 / figure.get_figheight()
+    rows, top = _rows(result), 1 - _HEADING_INCHES / figure.get_figheight()
     for index, number in enumerate(numbers):
         row, column = divmod(index, _COLUMNS)
         across, up = (
@@ -65,13 +74,24 @@ def _draw_class(
         for panel in range(3):
             red_box(axes, box["x"], box["y"], box["width"], size, panel * step)
     if best:
-        axes.add_artist(Rectangle((3 * step, 0), size - 1, size - 1, fill=False, edgecolor=RED, linewidth=1.4))
+        x, y, zoom = _window(best, size)
+        middle = (size - 1) / 2
+        red_box(
+            axes, middle + (best["x"] - x) * zoom, middle + (best["y"] - y) * zoom, best["width"] * zoom, size, 3 * step
+        )
     else:
         write(axes, 3 * step + size / 2, size / 2, "no feature\nboxed", fontsize=FONT_POINTS - 1)
     scale_bar(axes, size, pixel_angstrom, on_top=any(box["y"] > size / 2 > box["x"] for box in entry["highlights"]))
     for panel, title in enumerate(_PANELS if titled else ()):
         write(axes, panel * step + size / 2, -0.04 * size, title, va="bottom")
     write(axes, 0, 1.03 * size, _label(entry, pixel_angstrom), ha="left", va="top", fontsize=FONT_POINTS - 1)
+
+
+def _window(box: dict[str, float], size: int) -> tuple[float, float, float]:
+    """The centre and the zoom of the enlargement: the box and some of its surroundings, within the image."""
+    side = min(max(min(1.7 * box["width"], size / 2), box["width"]), size - 1)
+    x, y = np.clip([box["x"], box["y"]], side / 2, size - 1 - side / 2)
+    return x, y, size / side
 
 
 def _panels(average: np.ndarray, difference: np.ndarray, best: dict[str, float] | None) -> list[np.ndarray]:
@@ -87,14 +107,16 @@ def _panels(average: np.ndarray, difference: np.ndarray, best: dict[str, float] 
         return [grey, in_grey(smooth, -full, full), grey, np.full_like(grey, 0.94)]
     full = max(4 * noise, np.abs(smooth).max())
     strength = np.sign(smooth) * np.clip((np.abs(smooth) / full - 0.45) / 0.35, 0, 0.9)
-    offsets = ((np.arange(size) + 0.5) / size - 0.5) * best["width"]
-    x, y = np.clip([best["x"], best["y"]], offsets[-1], size - 1 - offsets[-1])
+    x, y, zoom = _window(best, size)
+    offsets = (np.arange(size) - (size - 1) / 2) / zoom
     enlarged = smoothed(average, 0.8, x + offsets, y + offsets)
+    enlarged -= enlarged.min()
+    feature = enlarged[size // 2, size // 2]  # it sets the contrast, where a brighter shell beside it would dim it
     return [
         grey,
         in_grey(smooth, -full, full),
         tinted(0.8 * grey, strength),
-        in_grey(enlarged, enlarged.min(), enlarged.max()),
+        in_grey(enlarged, 0, np.clip(1.3 * feature, 0.55 * enlarged.max(), enlarged.max())),
     ]
 
 

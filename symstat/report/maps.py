@@ -36,7 +36,7 @@ def _draw_views(
     volumes = [result.image(name) for name in _MAPS]
     images = np.array([[view(volume, depth) for volume in volumes] for _, _, depth in _VIEWS])
     black, white = np.quantile(images[:, :2], [0.01, 0.999])
-    full = np.abs(images[:, 2]).max()
+    full = 0.7 * np.abs(images[:, 2]).max()
     site, size, pixel_angstrom = result.summary["sites"][0], images.shape[-1], result.summary["pixel_size_angstrom"]
     gap = max(size // 32, 1)
     start, step = -(size // 2 + 0.5) * pixel_angstrom, (size + gap) * pixel_angstrom

@@ -98,16 +98,26 @@ def _locate(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
     limits = f" between {radii[0]:g} and {radii[1]:g} Å from the centre" if radii else ""
     limits += " within a mask" if parameters["search_mask"] else ""
     sentences += [
-        f"The residual images of {counted(summary['searched_particles'], 'particle')} were used to search one "
-        f"asymmetric unit{limits} for density added to, or missing from, only some of a site's symmetry copies.",
-        f"The best candidate was tested against full symmetry on {counted(summary['tested_particles'], 'particle')} "
-        f"that had no part in the search ({p_value(summary['p_value'])}, threshold {parameters['significance']:g}).",
+        f"With the noise-whitened residual images of {counted(summary['searched_particles'], 'particle')} from one "
+        f"half set, one asymmetric unit was searched{limits} for a Gaussian blob of added or missing density on "
+        "exactly one symmetry copy of a site.",
+        f"The best candidate was tested on {counted(summary['tested_particles'], 'particle')} from the other half set, "
+        "by comparing its likelihood under their poses with that under decoy poses turned at random in the image "
+        f"plane ({p_value(summary['p_value'])}, threshold {parameters['significance']:g}).",
     ]
     if not summary["detected"]:
         return [*sentences, "No feature was detected, and the poses were left unchanged."]
+    sentences.append(
+        "The density at the site was fitted by expectation-maximisation over the symmetry mates, separately in each "
+        "half set, and its occupancy was estimated by scoring each half with the other's template."
+    )
+    if summary["sites"][0]["copies"]["several"]:
+        sentences.append("The number of copies per particle was estimated by Gibbs sampling.")
+    if len(summary["sites"]) > 1:
+        sentences.append("Further sites were searched for and tested alike, after subtracting those already found.")
     return [
         *sentences,
-        "Each particle was then given the symmetry mate most likely to put the feature on the site, and a map was "
-        "reconstructed from these poses without symmetry.",
-        "The mates of each half set were chosen with that half's own template.",
+        "Each particle was then given its most probable mate.",
+        "Each half map is the symmetric map plus a reconstruction without symmetry of that half's residual images, "
+        "with mates chosen by that half's own template.",
     ]

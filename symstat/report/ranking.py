@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from symstat.errors import InputError
@@ -13,8 +15,13 @@ CLASSES_PER_PAGE = 10
 
 
 def gallery_classes(result: StoredResult, cluster: int | None = None) -> list[int]:
-    """Class numbers by falling evidence: boxed ones first, by score, then by the feature's height, then by size."""
+    """Class numbers by falling evidence: boxed ones first, by score, then by the feature's height, then by size.
+
+    The classes of `locate` have no score. Large ones that show the site from the side, clear of the rest, come first.
+    """
     entries = list(class_entries(result).values())
+    if not entries:
+        return []
     if cluster is not None:
         present = sorted({entry["cluster"] for entry in entries if "cluster" in entry})
         if cluster not in present:
@@ -22,7 +29,8 @@ def gallery_classes(result: StoredResult, cluster: int | None = None) -> list[in
             remedy = f"Choose one of {listed}." if present else "Only the classes of classify belong to clusters."
             raise InputError(f"No class is in orientation cluster {cluster!r}. {remedy}")
         entries = [entry for entry in entries if entry["cluster"] == cluster]
-    return [entry["number"] for entry in sorted(entries, key=_evidence, reverse=True)]
+    rank = partial(_clearness, result.summary["working_size"] // 2) if result.job == "locate" else _evidence
+    return [entry["number"] for entry in sorted(entries, key=rank, reverse=True)]
 
 
 def class_entries(result: StoredResult) -> dict[int, dict[str, Any]]:
@@ -43,3 +51,8 @@ def _strength(highlight: dict[str, float]) -> tuple[float, float]:
 def _evidence(entry: dict[str, Any]) -> tuple[float, ...]:
     best = best_highlight(entry)
     return (best is not None, *_strength(best or {}), entry["size"])
+
+
+def _clearness(centre: int, entry: dict[str, Any]) -> tuple[float, ...]:
+    offsets = [math.hypot(box["x"] - centre, box["y"] - centre) for box in entry["highlights"]]
+    return max(offsets, default=0) * math.sqrt(entry["size"]), entry["size"]

@@ -25,12 +25,11 @@ def draw_rounds(figure: Figure, result: StoredResult, *, classes: Sequence[int] 
     step, scale = size + 1, size / result.summary["working_size"]
     boxed = any(entries[number]["highlights"] for number in numbers)
     heading(figure, "Difference from the symmetric particle" + ("" if boxed else ": no more than noise gives"))
-    top = 1 - 0.55 / figure.get_figheight()
+    rows, top = max(len(numbers), _DEFAULT_CLASSES), 1 - 0.55 / figure.get_figheight()
     for row, number in enumerate(numbers):
         images, boxes = np.array(history[number - 1, rounds], float), entries[number]["highlights"]
         full = np.abs(images).max() * (0.7 if boxes else 2)  # as in the gallery, noise stays dim
-        up = top * (1 - (row + 1) / len(numbers)), top * (1 - row / len(numbers))
-        axes = place(figure, (0.95, 0.06, 0.1, 0), up=up)
+        axes = place(figure, (0.95, 0.06, 0.1, 0), up=(top * (1 - (row + 1) / rows), top * (1 - row / rows)))
         strip = side_by_side([in_signed_colours(image, full) for image in images], 1)
         axes.imshow(strip, interpolation="bilinear", origin="upper", aspect="equal")
         axes.set(gid=f"class-{number}", anchor="N", autoscale_on=False)

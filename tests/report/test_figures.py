@@ -66,10 +66,16 @@ def centre(box):
     return box.get_x() + box.get_width() / 2, box.get_y() + box.get_height() / 2
 
 
-def test_classes_are_ordered_by_evidence(classified, located):
+def test_classes_are_ordered_by_evidence(classified):
     assert gallery_classes(classified) == [*range(24, 0, -2), *range(1, 24, 2)]
     assert gallery_classes(classified, cluster=1) == [*range(12, 0, -2), *range(1, 12, 2)]
-    assert gallery_classes(located) == [3, 2, 1]
+
+
+def test_side_views_of_a_site_come_first(results):
+    result = results.locate()
+    assert gallery_classes(result) == [3, 2, 1]
+    result.summary["classes"][2]["highlights"][0].update(x=25.0, y=24.0)
+    assert gallery_classes(result) == [2, 1, 3]
 
 
 def test_pages_show_every_class_once(classified):
@@ -86,13 +92,16 @@ def test_the_red_box_holds_the_feature(results, sign, has_colour):
     pixels = rendered(figure)
     for axes, number in zip(figure.axes, shown_classes(figure)):
         (highlight,) = result.summary["classes"][number - 1]["highlights"]
-        average, difference, overlay = parts(axes, "highlight")
+        average, difference, overlay, enlarged = parts(axes, "highlight")
         assert centre(average) == (highlight["x"], highlight["y"]) and average.get_width() == highlight["width"]
         assert average.get_edgecolor() == pytest.approx((1, 0, 0, 1), abs=0.2)
         assert sign * (colour_at(pixels, axes, centre(difference))[0] - 128) > 100
         assert has_colour(colour_at(pixels, axes, centre(overlay)))
-    enlarged = figure.axes[1].images[0].get_array()[:, -48:, 0].astype(int)
-    assert sign * (enlarged[24, 24] - enlarged[4, 4]) > 80
+        assert enlarged.get_width() > 2 * average.get_width()
+    axes = figure.axes[1]  # its feature is clear of the shell
+    box = parts(axes, "highlight")[3]
+    beside = np.add(box.get_xy(), (box.get_width() - 3, 3))
+    assert sign * (colour_at(pixels, axes, centre(box))[0] - colour_at(pixels, axes, beside)[0]) > 80
 
 
 def test_a_class_without_evidence_gets_no_box_and_no_colour(classified):

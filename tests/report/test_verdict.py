@@ -88,7 +88,8 @@ def test_methods_cite_the_paper_and_follow_the_parameters(results):
         assert fact in methods(classify)
     classify["parameters"].update(symmetric_map="map.mrc", no_subtract=True)
     assert "supplied symmetric map" in methods(classify) and "unsubtracted" in methods(classify)
-    assert "half set" in methods(found) and "half set" not in methods(nothing.summary)
+    assert "150 particles from one half set" in methods(found) and "tested on 250 particles" in methods(found)
+    assert "half map" in methods(found) and "half map" not in methods(nothing.summary)
 
 
 def test_a_verdict_does_not_load_matplotlib():
