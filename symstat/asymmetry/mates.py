@@ -9,11 +9,11 @@ from scipy.optimize import minimize
 def posteriors(scores: np.ndarray, norms: np.ndarray, scale: float, occupancy: float) -> tuple[np.ndarray, ...]:
     """Per particle: the (N, G) probability of each mate given the feature, the probability of the feature, and the
     log likelihood over that of no feature. The feature is `scale` times the template."""
-    logs = scale * scores.astype(float) - scale**2 / 2 * norms
+    logs = np.float32(scale) * scores - np.float32(scale**2 / 2) * norms
     largest = logs.max(axis=1, keepdims=True)
-    ratios = np.exp(logs - largest)
+    ratios = np.exp(np.maximum(logs - largest, -60))
     totals = ratios.sum(axis=1, keepdims=True)
-    present = np.log(occupancy) + (largest + np.log(totals / scores.shape[1]))[:, 0]
+    present = np.log(occupancy) + (largest + np.log(totals / scores.shape[1]))[:, 0].astype(float)
     likelihood = np.logaddexp(present, np.log1p(-occupancy))
     return ratios / totals, np.exp(present - likelihood), likelihood
 
@@ -29,7 +29,7 @@ def fit_scale_and_occupancy(scores: np.ndarray, norms: np.ndarray) -> tuple[floa
         return -likelihood.mean(), -np.array([by_scale, by_occupancy])
 
     bounds = [(0.05, 20), (0.01, 0.999)]
-    found = minimize(loss, [1.0, 0.5], jac=True, bounds=bounds, method="L-BFGS-B", options={"ftol": 1e-7})
+    found = minimize(loss, [1.0, 0.5], jac=True, bounds=bounds, method="L-BFGS-B", options={"ftol": 1e-5})
     return float(found.x[0]), float(found.x[1])
 
 

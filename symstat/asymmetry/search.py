@@ -20,10 +20,11 @@ from symstat.imaging.resample import cache_sized
 from symstat.symmetry import PointGroup
 
 _SIGMAS_PIXELS = (1.5, 2.6)
-_HEIGHTS = (1.3, 2.6, -1.3, -2.6)  # in standard deviations of one filtered image
+_LOW = 1.3  # a faint blob's height, in standard deviations of one filtered image
+_HEIGHTS = (_LOW, 2 * _LOW, -_LOW, -2 * _LOW)
 BLOBS = tuple(product(_SIGMAS_PIXELS, _HEIGHTS))  # eight, the width of one vector instruction
 _SPACING_PIXELS = 1.5
-_LARGEST_LOG_RATIO = 12.0  # one hot pixel must not outweigh many particles
+_LARGEST_VALUE = 6.0  # one hot pixel must not outweigh many particles
 _TEST_DECOYS = 8
 _CLEAR_Z = 8.0
 
@@ -59,11 +60,21 @@ def _blob_values(residuals: np.ndarray, ctfs: np.ndarray, grid: Grid, sigma_pixe
     filters = ctfs * grid.gaussian(sigma_pixels * grid.pixel_angstrom)
     values = grid.to_images(residuals * filters).reshape(len(residuals), -1)
     noise = np.sqrt(2 * np.einsum("nm,nm->n", filters, filters) + 1e-30) / grid.size**2
-    return values / noise[:, None]
+    return np.clip(values / noise[:, None], -_LARGEST_VALUE, _LARGEST_VALUE)
 
 
-def _ratios(values: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    return np.exp(np.minimum(values * heights - heights**2 / 2, np.float32(_LARGEST_LOG_RATIO)))
+@fast_kernel
+def _ratio_table(exponentials: np.ndarray) -> np.ndarray:
+    """Each pixel's likelihood ratios for the eight blobs, flat, from (2, pixels) values of exp(_LOW * value)."""
+    table = np.empty((exponentials.shape[1], 8), np.float32)
+    low, high = np.float32(np.exp(-(_LOW**2) / 2)), np.float32(np.exp(-2 * _LOW**2))
+    for pixel in range(len(table)):
+        for width in range(2):
+            up = exponentials[width, pixel]
+            down = np.float32(1) / up
+            table[pixel, 4 * width], table[pixel, 4 * width + 1] = low * up, high * up * up
+            table[pixel, 4 * width + 2], table[pixel, 4 * width + 3] = low * down, high * down * down
+    return table.ravel()
 
 
 def _decoys(poses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -103,13 +114,13 @@ def search_sums(
     columns, operators = np.ascontiguousarray(points.T, np.float32), group.matrices.astype(np.float32)
     both = np.stack([poses, _decoys(poses, rng)], axis=1).astype(np.float32)
     sums = np.zeros((2, len(points) * len(BLOBS)), np.float32)
-    heights = np.array(_HEIGHTS, np.float32)[:, None]
     for rows in cache_sized(len(poses)):
         values = np.stack([_blob_values(residuals[rows], ctfs[rows], grid, sigma) for sigma in _SIGMAS_PIXELS], axis=1)
+        values = np.exp(values * np.float32(_LOW))
         for start in range(0, len(values), 4):  # one logarithm serves four images
             products = np.ones_like(sums)
             for image, pair in zip(values[start : start + 4], both[rows][start : start + 4]):
-                table = _ratios(image[:, None], heights).reshape(len(BLOBS), -1).T.ravel()
+                table = _ratio_table(image)
                 for pose, out in zip(pair, products):
                     _multiply_likelihoods(table, grid.size, pose @ operators, columns, out)
             gain = np.log(products[0] / products[1])
@@ -143,7 +154,9 @@ def held_out_gains(
     copies, logs = (group.matrices @ candidate.position).T, []
     for tried in [poses, *(_decoys(poses, rng) for _ in range(_TEST_DECOYS))]:
         x, y = (np.rint(tried[:, :2] @ copies).astype(int) + grid.size // 2).transpose(1, 0, 2)
-        ratios = _ratios(np.take_along_axis(values, y * grid.size + x, axis=1), np.float32(candidate.height))
+        ratios = np.exp(
+            candidate.height * (np.take_along_axis(values, y * grid.size + x, axis=1) - candidate.height / 2)
+        )
         logs.append(np.log(0.5 + 0.5 * ratios.mean(axis=1, dtype=float)))
     return logs[0] - np.mean(logs[1:], axis=0)
 

@@ -14,16 +14,23 @@ from scipy import fft, ndimage
 from scipy.spatial import cKDTree
 
 from symstat.compiled import fast_kernel
-from symstat.imaging.grid import Grid, soft_edge
+from symstat.imaging.grid import OVERSAMPLING, Grid, soft_edge
 from symstat.imaging.projection import Projector
 from symstat.imaging.reconstruction import back_project, empty_sums, filter_map, shell_correlation, solve_map
-from symstat.imaging.resample import frames_of_directions, pixel_points, sample_image, spiral_directions
+from symstat.imaging.resample import (
+    crop_to_spectra,
+    frames_of_directions,
+    pixel_points,
+    sample_image,
+    sampling_scratch,
+    spiral_directions,
+)
 
 _VIEWS = 600
 _LOOKUP_ROWS = 128
 _MARGIN_PIXELS = 6  # room for the CTF to spread the feature
 _EDGE_PIXELS = 2.5
-_LEAST_WEIGHT = 0.003
+_LEAST_WEIGHT = 0.005
 
 
 @lru_cache(maxsize=1)
@@ -38,13 +45,13 @@ def _views() -> tuple[np.ndarray, np.ndarray]:
 
 @fast_kernel
 def _placing(mate: np.ndarray, centre: np.ndarray, frames: np.ndarray, lookup: np.ndarray) -> tuple[int, tuple]:
-    """The nearest view, and where its patch lies in the twice oversampled image."""
+    """The nearest view, and where its patch lies in the oversampled image."""
     rows = len(lookup)
     row = min(max(int((mate[2, 2] + 1) / 2 * rows), 0), rows - 1)
     view = lookup[row, min(int((np.arctan2(mate[2, 1], mate[2, 0]) / np.pi + 1) * rows), 2 * rows - 1)]
     xx = xy = x0 = yx = yy = y0 = 0.0
     for k in range(3):
-        x, y, u, v = 2 * mate[0, k], 2 * mate[1, k], frames[view, 0, k], frames[view, 1, k]
+        x, y, u, v = OVERSAMPLING * mate[0, k], OVERSAMPLING * mate[1, k], frames[view, 0, k], frames[view, 1, k]
         xx, xy, x0, yx, yy, y0 = xx + x * u, xy + x * v, x0 + x * centre[k], yx + y * u, yy + y * v, y0 + y * centre[k]
     return view, (xx, xy, x0, yx, yy, y0)
 
@@ -61,10 +68,11 @@ def _correlate(
     """(T, N, G) correlations with (T, views, P) patches, and the (N, G) views."""
     scores = np.empty((len(patches), len(images), mates.shape[1]), np.float32)
     chosen, values = np.empty(mates.shape[:2], np.int64), np.empty(points.shape[1], np.float32)
+    scratch = sampling_scratch(len(values))
     for n in range(len(images)):
         for g in range(mates.shape[1]):
             view, placing = _placing(mates[n, g], centre, views[0], views[1])
-            sample_image(images[n], placing, points, values)
+            sample_image(images[n], placing, points, scratch, values)
             chosen[n, g] = view
             for t in range(len(patches)):
                 total = np.float32(0)
@@ -87,13 +95,13 @@ def _gather(
 ) -> None:
     """Add each mate's weighted patch to its view's row of `sums`, followed by its weighted CTF power per shell."""
     count = points.shape[1]
-    values = np.empty(count, np.float32)
+    values, scratch = np.empty(count, np.float32), sampling_scratch(count)
     for n in range(len(images)):
         for g in range(mates.shape[1]):
             weight = np.float32(weights[n, g])
             if weight > _LEAST_WEIGHT:
                 view, placing = _placing(mates[n, g], centre, views[0], views[1])
-                sample_image(images[n], placing, points, values)
+                sample_image(images[n], placing, points, scratch, values)
                 for p in range(count):
                     sums[view, p] += weight * values[p]
                 for shell in range(ctf_powers.shape[1]):
@@ -129,8 +137,7 @@ class Template:
 
     def disc(self, radius: float) -> tuple[np.ndarray, np.ndarray]:
         """Which pixels of a patch lie within a radius, and their (2, P) coordinates."""
-        inside = self.local.distances_angstrom(2) <= radius
-        return inside, np.ascontiguousarray(pixel_points(len(inside))[inside.ravel()].T, np.float32)
+        return _disc(len(self.volume), radius)
 
     @cached_property
     def patches(self) -> np.ndarray:
@@ -143,9 +150,10 @@ class Template:
     def shell_powers(self) -> np.ndarray:
         """(views, shells) power of each projection, on the particle's grid."""
         inside, _ = self.disc(self.radius)
-        padded = np.zeros((_VIEWS, self.grid.size, self.grid.size), np.float32)
-        padded[:, : len(inside), : len(inside)][:, inside] = self.patches
-        return 2 * np.abs(self.grid.to_spectra(padded)) ** 2 @ self.grid.shell_members
+        images = np.zeros((_VIEWS, *inside.shape), np.float32)
+        images[:, inside] = self.patches
+        spectra = crop_to_spectra(images, self.grid.pixel_angstrom, self.grid)
+        return 2 * (spectra.real**2 + spectra.imag**2) @ self.grid.shell_members
 
     @cached_property
     def _fine(self) -> np.ndarray:
@@ -182,11 +190,17 @@ def _unit_grid(size: int) -> Grid:
     return Grid(size, float(size))
 
 
+@lru_cache(maxsize=16)
+def _disc(size: int, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    inside = _unit_grid(size).distances_angstrom(2) <= radius
+    return inside, np.ascontiguousarray(pixel_points(size)[inside.ravel()].T, np.float32)
+
+
 class MateScorer:
     """Holds a few whitened residuals, ready for templates to be compared with each of their mates."""
 
     def __init__(self, residuals: np.ndarray, ctfs: np.ndarray, mates: np.ndarray, grid: Grid) -> None:
-        self._images = grid.to_images(residuals * (ctfs * np.float32(grid.size**2)), 2)
+        self._images = grid.to_images(residuals * (ctfs * np.float32(grid.size**2)), oversampled=True)
         self._mates, self._ctf_powers = mates, grid.shell_means(ctfs**2).astype(np.float32)
 
     def correlate(self, template: Template, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

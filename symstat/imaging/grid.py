@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import fft
+
+from symstat.compiled import fast_kernel
+
+OVERSAMPLING = 1.5  # of images that are interpolated
 
 
 @dataclass(frozen=True)
@@ -55,47 +58,47 @@ class Grid:
         return np.eye(self.size // 2, dtype=np.float32)[self.shells]
 
     @cached_property
-    def _centring(self) -> np.ndarray:
-        return (1 - 2 * (self.indices.sum(axis=1) % 2)).astype(np.float32)
+    def _cells(self) -> np.ndarray:
+        """(M,) flat places in a half plane of size - 1 rows and size / 2 columns."""
+        x, y = self.indices.T
+        return (y + self.size // 2 - 1) * (self.size // 2) + x
+
+    @cached_property
+    def _shell_averaging(self) -> np.ndarray:
+        matrix = self.shell_members / np.maximum(self.shell_members.sum(axis=0), 1)
+        matrix[:, 0] = matrix[:, 1]
+        return matrix
 
     def shell_means(self, values: np.ndarray) -> np.ndarray:
         """(..., M) real values averaged by shell. The empty shell 0 repeats shell 1."""
-        means = values @ self.shell_members / np.maximum(self.shell_members.sum(axis=0), 1)
-        means[..., 0] = means[..., 1]
-        return means
+        return values @ self._shell_averaging
 
     def gaussian(self, sigma_angstrom: float) -> np.ndarray:
         """(M,) spectrum of a Gaussian blob of unit mass."""
         return np.exp(-2 * (np.pi * sigma_angstrom * self.radii / self.field_angstrom) ** 2).astype(np.float32)
 
-    def to_images(self, spectra: np.ndarray, oversampling: int = 1) -> np.ndarray:
+    def to_images(self, spectra: np.ndarray, oversampled: bool = False) -> np.ndarray:
         """(N, M) spectra to float32 images. Oversampled ones are sharpened for later bilinear interpolation."""
-        size, half = self.size * oversampling, self.size // 2
-        x, y = self.indices.T
-        factor = self._centring / self.size**2
-        if oversampling > 1:
-            factor = factor / (np.sinc(x / size) * np.sinc(y / size)).astype(np.float32) ** 2
-        plane = np.zeros((len(spectra), size * half), np.complex64)
-        plane[:, (y % size) * half + x] = spectra * factor
-        plane = plane.reshape(-1, size, half)
-        plane[:, :-half:-1, 0] = plane[:, 1:half, 0].conj()
-        # The columns past `half` are all zero, so only the second transform sees them.
-        plane = fft.ifft(plane, axis=1, norm="forward", overwrite_x=True)
-        return fft.irfft(plane, size, axis=2, norm="forward")
+        along_y, along_x = _synthesis(self.size, int(self.size * OVERSAMPLING) if oversampled else self.size)
+        plane = np.zeros((len(spectra), self.size - 1, self.size // 2), np.complex64)
+        _scatter(spectra.astype(np.complex64, copy=False), self._cells, plane.reshape(len(spectra), -1))
+        rows = np.matmul(along_y, plane).view(np.float32).reshape(-1, self.size)
+        return (rows @ along_x).reshape(len(spectra), len(along_y), len(along_y))
 
     def to_spectra(self, images: np.ndarray) -> np.ndarray:
         """(N, size, size) images to spectra."""
-        x, y = self.indices.T
-        plane = fft.rfft2(images.astype(np.float32, copy=False)).reshape(len(images), -1)
-        return plane.take((y % self.size) * (self.size // 2 + 1) + x, axis=1) * self._centring
+        along_y, along_x = _synthesis(self.size, self.size)
+        rows = images.astype(np.float32, copy=False).reshape(-1, self.size) @ along_x.T
+        rows = rows.view(np.complex64).reshape(len(images), self.size, -1)
+        plane = np.matmul(along_y.conj().T * np.float32(self.size**2 / 2), rows)
+        return plane.reshape(len(images), -1).take(self._cells, axis=1)
 
     def shifted(self, spectra: np.ndarray, shifts_angstrom: np.ndarray) -> np.ndarray:
         """Spectra of the images moved by (N, 2) shifts (x, y)."""
         half = self.size // 2
         turns = -2j * np.pi * shifts_angstrom[:, :, None] * np.arange(-half, half) / self.field_angstrom
         ramps = np.exp(turns).astype(np.complex64)
-        x, y = self.indices.T + half
-        return spectra * ramps[:, 0].take(x, axis=1) * ramps[:, 1].take(y, axis=1)
+        return _ramped(spectra.astype(np.complex64, copy=False), ramps, self.indices + half)
 
     def distances_angstrom(self, dimensions: int, centre_angstrom: np.ndarray | None = None) -> np.ndarray:
         """Distance of each pixel or voxel from the origin, or from a centre (x, y[, z])."""
@@ -103,6 +106,36 @@ class Grid:
         axis = (np.arange(self.size) - self.size // 2) * self.pixel_angstrom
         offsets = np.meshgrid(*(axis - value for value in centre[::-1]), indexing="ij", sparse=True)
         return np.sqrt(sum(offset**2 for offset in offsets)).astype(np.float32)
+
+
+@lru_cache(maxsize=16)
+def _synthesis(size: int, pixels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fourier sums as matrices: complex along y, and from interleaved parts to real values along x.
+
+    At these sizes two matrix products beat an FFT, and they skip the frequencies that are zero.
+    """
+    frequencies = np.arange(1 - size // 2, size // 2)
+    waves = np.exp(2j * np.pi * np.outer(np.arange(pixels) - pixels // 2, frequencies) / pixels) / size
+    if pixels > size:
+        waves /= np.sinc(frequencies / pixels) ** 2
+    along_x = np.ascontiguousarray(2 * waves[:, size // 2 - 1 :].conj(), np.complex64).view(np.float32)
+    return waves.astype(np.complex64), np.ascontiguousarray(along_x.T)
+
+
+@fast_kernel
+def _scatter(spectra: np.ndarray, cells: np.ndarray, planes: np.ndarray) -> None:
+    for n in range(len(spectra)):
+        for m in range(len(cells)):
+            planes[n, np.uint64(cells[m])] = spectra[n, m]
+
+
+@fast_kernel
+def _ramped(spectra: np.ndarray, ramps: np.ndarray, places: np.ndarray) -> np.ndarray:
+    out = np.empty(spectra.shape, np.complex64)
+    for n in range(len(spectra)):
+        for m in range(len(places)):
+            out[n, m] = spectra[n, m] * ramps[n, 0, np.uint64(places[m, 0])] * ramps[n, 1, np.uint64(places[m, 1])]
+    return out
 
 
 def soft_edge(distance: np.ndarray, radius: float, width: float) -> np.ndarray:

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from symstat.compiled import fast_kernel
-from symstat.imaging.grid import Grid
+from symstat.imaging.grid import OVERSAMPLING, Grid
 
 
 @lru_cache(maxsize=64)
@@ -49,7 +49,9 @@ def crop_map(volume: np.ndarray, pixel_angstrom: float, grid: Grid) -> np.ndarra
 
 
 @fast_kernel
-def sample_image(image: np.ndarray, placing: tuple[float, ...], points: np.ndarray, out: np.ndarray) -> None:
+def sample_image(
+    image: np.ndarray, placing: tuple[float, ...], points: np.ndarray, scratch: tuple, out: np.ndarray
+) -> None:
     """Bilinear values of one image at (2, P) float32 points, and 0 outside it.
 
     `placing` is (xx, xy, x0, yx, yy, y0): a point (u, v) is read at (xx u + xy v + x0, ...) pixels from the origin.
@@ -58,24 +60,33 @@ def sample_image(image: np.ndarray, placing: tuple[float, ...], points: np.ndarr
     xx, xy, x0, yx, yy, y0 = placing
     xx, xy, yx, yy = np.float32(xx), np.float32(xy), np.float32(yx), np.float32(yy)
     x0, y0, last = np.float32(x0 + size // 2), np.float32(y0 + size // 2), np.float32(size - 1)
-    for p in range(len(out)):
+    cells, shares = scratch
+    for p in range(len(out)):  # this loop runs on vectors; the next one cannot
         x, y = xx * points[0, p] + xy * points[1, p] + x0, yx * points[0, p] + yy * points[1, p] + y0
-        if x >= 0 and y >= 0 and x < last and y < last:
-            i, j = np.int32(y), np.int32(x)
-            at, dx, dy = np.uint64(i * size + j), x - np.float32(j), y - np.float32(i)
-            below, one = at + np.uint64(size), np.uint64(1)
-            upper = flat[at] + dx * (flat[at + one] - flat[at])
-            lower = flat[below] + dx * (flat[below + one] - flat[below])
-            out[p] = upper + dy * (lower - upper)
-        else:
-            out[p] = 0
+        inside = (x >= 0) & (y >= 0) & (x < last) & (y < last)
+        i, j = np.int32(y), np.int32(x)
+        cells[p] = i * size + j if inside else 0
+        shares[0, p], shares[1, p], out[p] = x - np.float32(j), y - np.float32(i), np.float32(inside)
+    one = np.uint64(1)
+    for p in range(len(out)):
+        at = np.uint64(cells[p])
+        below = at + np.uint64(size)
+        upper = flat[at] + shares[0, p] * (flat[at + one] - flat[at])
+        lower = flat[below] + shares[0, p] * (flat[below + one] - flat[below])
+        out[p] *= upper + shares[1, p] * (lower - upper)
+
+
+@fast_kernel
+def sampling_scratch(count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.empty(count, np.int32), np.empty((2, count), np.float32)
 
 
 @fast_kernel
 def _sample_images(images: np.ndarray, matrices: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
+    scratch = sampling_scratch(points.shape[1])
     for n in range(len(images)):
         m = matrices[n]
-        sample_image(images[n], (m[0, 0], m[0, 1], 0.0, m[1, 0], m[1, 1], 0.0), points, out[n])
+        sample_image(images[n], (m[0, 0], m[0, 1], 0.0, m[1, 0], m[1, 1], 0.0), points, scratch, out[n])
 
 
 def pixel_points(size: int) -> np.ndarray:
@@ -88,7 +99,9 @@ def warped_values(spectra: np.ndarray, grid: Grid, matrices: np.ndarray, points:
     """(N, P) values of each image at `matrices[n] @ points[p]`, with points in working pixels."""
     values, columns = np.empty((len(spectra), len(points)), np.float32), np.ascontiguousarray(points.T, np.float32)
     for rows in cache_sized(len(spectra)):
-        _sample_images(grid.to_images(spectra[rows], 2), 2.0 * matrices[rows], columns, values[rows])
+        _sample_images(
+            grid.to_images(spectra[rows], oversampled=True), OVERSAMPLING * matrices[rows], columns, values[rows]
+        )
     return values
 
 

@@ -23,12 +23,13 @@ from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
 
-_SEARCH_STAGES = (1000, 2500, 5000, 10000, 20000)
+_SEARCH_STAGES = (750, 1500, 2500, 5000, 10000, 20000)
 _LATER_SEARCH_LIMIT = 10000
 _ENOUGH_Z = 10.0  # the search stops early once a place is this clear
 _LATER_SITE_Z = 6.0  # what a first feature leaves behind must not pass for a second
 _TEST_PARTICLES = 20000
-_SMALL_ROUNDS, _LARGE_ROUNDS = 5, 3
+_SMALL_ROUNDS, _LARGE_ROUNDS = 3, 2
+_SMALL_ROUND_Z = 12.0  # early rounds take as many particles as would test at this z-score
 _CALIBRATION_PARTICLES = 2500  # per half
 _COPY_PARTICLES = 1500
 
@@ -145,7 +146,8 @@ def _fit_site(
 
     # Each half starts from the bare blob and sees only its own images, so the halves share no noise.
     features = [Feature(blob, 0.5, group).ready()] * 2
-    counts = [searched] * _SMALL_ROUNDS + [max(2 * searched, _CALIBRATION_PARTICLES)] * _LARGE_ROUNDS
+    small = max(int(found["tested"] * (_SMALL_ROUND_Z / max(found["z_score"], 1)) ** 2), 500)
+    counts = [small] * _SMALL_ROUNDS + [2 * small] + [max(4 * small, _CALIBRATION_PARTICLES)] * (_LARGE_ROUNDS - 1)
     for count in work.executor.progress(counts, "Fitting the feature"):
         parts = [(feature, part) for feature, rows in zip(features, halves) for part in _parts(rows[:count])]
         results = list(work.executor.map(partial(_weigh_mates, source), parts))
