@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from symstat.jobs.result import StoredResult
 
 # Names load on first use, so that a verdict does not wait for matplotlib.
 _HOMES = {
-    "write_report": "page",
     "figure_names": "catalogue",
     "figure_title": "catalogue",
     "figure_caption": "captions",
@@ -18,7 +20,15 @@ _HOMES = {
     "draw_symmetry_axes": "previews",
     "draw_mask_preview": "previews",
 }
-__all__ = list(_HOMES)
+__all__ = ["write_report"]
+__all__ += list(_HOMES)
+
+
+def write_report(result: StoredResult) -> None:
+    """Write report.html into the result's folder. Matplotlib loads on the call, so a job does not carry it along."""
+    from symstat.report.page import write_page
+
+    write_page(result)
 
 
 def __getattr__(name: str) -> Any:

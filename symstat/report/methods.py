@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from symstat import __version__
-from symstat.report.words import counted, p_value
+from symstat.report.words import counted, p_value, search_limits
 
 REFERENCE = (
     "Zhang, Q., Bao, C., Lin, H. and Hu, M. Averaging Orientations with Molecular Symmetry in Cryo-EM. "
@@ -94,9 +94,7 @@ def _locate(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
     ]
     if summary["fitting_symmetry"]:
         return [*sentences, "The images did not fit this symmetry, so no search was made."]
-    radii = parameters["radii_angstrom"]
-    limits = f" between {radii[0]:g} and {radii[1]:g} Å from the centre" if radii else ""
-    limits += " within a mask" if parameters["search_mask"] else ""
+    limits = search_limits(parameters)
     sentences += [
         f"With the noise-whitened residual images of {counted(summary['searched_particles'], 'particle')} from one "
         f"half set, one asymmetric unit was searched{limits} for a Gaussian blob of added or missing density on "

@@ -21,6 +21,7 @@ from symstat.report.verdict import verdict
 from symstat.report.words import counted
 
 _DPI = 100
+_NOISY_FIGURES = ("gallery", "rounds", "slices", "projections")  # as PNG these are large and slow to compress
 _TITLES = {
     "stats": "Mean and spread of the orientations",
     "cluster": "Orientation clusters",
@@ -37,11 +38,11 @@ class _Picture:
     title: str
     caption: str
     width_pixels: int
-    png_base64: str
+    data_url: str
 
 
-def write_report(result: StoredResult) -> None:
-    """Write report.html into the result's folder. The page does not name that folder, which may yet be renamed."""
+def write_page(result: StoredResult) -> None:
+    """The page does not name the result's folder, which may yet be renamed."""
     summary = result.summary
     answer, *further = verdict(summary).splitlines()
     source = (Path(__file__).parent / "templates" / "report.html").read_text(encoding="utf-8")
@@ -97,9 +98,12 @@ def _shown_figures(result: StoredResult) -> list[str]:
 
 def _picture(result: StoredResult, name: str) -> _Picture:
     figure, content = draw_figure(result, name), io.BytesIO()
-    figure.savefig(content, format="png", dpi=_DPI, pil_kwargs={"compress_level": 1})
+    kind = "jpeg" if name in _NOISY_FIGURES else "png"
+    settings = {"quality": 92, "subsampling": 0} if kind == "jpeg" else {"compress_level": 1}
+    figure.savefig(content, format=kind, dpi=_DPI, pil_kwargs=settings)
     caption, classes = figure_caption(result, name), len(class_entries(result))
     if name == "gallery" and classes > CLASSES_PER_PAGE:
         caption += f" All {classes:,} classes are in classes.mrcs and differences.mrcs, and in Scipion's viewer."
     width = round(figure.get_figwidth() * _DPI)
-    return _Picture(name, figure_title(name), caption, width, base64.b64encode(content.getvalue()).decode())
+    data_url = f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
+    return _Picture(name, figure_title(name), caption, width, data_url)

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from symstat.report.methods import methods
-from symstat.report.words import counted, euler_angles, p_value, percent, span
+from symstat.report.words import counted, euler_angles, p_value, percent, search_limits, span
 
 __all__ = ["methods", "verdict"]
 
@@ -69,7 +69,7 @@ def _classify(summary: dict[str, Any]) -> str:
     boxed = [entry for entry in classes if entry["highlights"]]
     if not boxed:
         return (
-            f"No asymmetric feature was seen: none of the {counted(len(classes), 'class average')} shows more than "
+            f"No asymmetric feature was seen: no class average, of {len(classes):,}, shows more than "
             "noise explains. A faint or rare feature may still be there; locate is the more sensitive test."
         )
     views, all_views = (len({entry["cluster"] for entry in entries}) for entries in (boxed, classes))
@@ -87,16 +87,21 @@ def _classify(summary: dict[str, Any]) -> str:
 
 def _locate(summary: dict[str, Any]) -> str:
     if not summary["detected"]:
-        return (
-            f"No asymmetric feature was detected ({p_value(summary['p_value'])}; a detection needs less than "
-            f"{summary['parameters']['significance']:g}). As far as these "
-            f"{counted(summary['particle_count'], 'image')} can tell, the particles have the full "
-            f"{summary['symmetry']} symmetry."
-        )
+        return _nothing_located(summary, summary["parameters"])
     first, *others = summary["sites"]
     lines = [f"A real asymmetric feature was detected ({p_value(summary['p_value'])}): {_site(first)}"]
     lines += [f"Site {site['number']} ({p_value(site['p_value'])}): {_site(site)}" for site in others]
     return "\n".join(lines)
+
+
+def _nothing_located(summary: dict[str, Any], parameters: dict[str, Any]) -> str:
+    answer = (
+        f"No asymmetric feature was detected ({p_value(summary['p_value'])}; a detection needs less than "
+        f"{parameters['significance']:g})."
+    )
+    if search_limits(parameters):
+        return f"{answer} The search was only{search_limits(parameters)}, and says nothing about the rest."
+    return f"{answer} As far as this test can tell, the particles have the full {summary['symmetry']} symmetry."
 
 
 def _site(site: dict[str, Any]) -> str:

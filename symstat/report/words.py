@@ -1,8 +1,8 @@
-"""Numbers as the report writes them."""
+"""Numbers and limits as the report words them."""
 
 from __future__ import annotations
 
-from typing import Sequence
+from typing import Any, Sequence
 
 _SMALLEST_P_VALUE = 1e-300
 
@@ -30,6 +30,13 @@ def euler_angles(degrees: Sequence[float], space: str) -> str:
     """A direction has no psi."""
     names = ("rot", "tilt", "psi") if space == "rotation" else ("rot", "tilt")
     return ", ".join(f"{name} {value}°" for name, value in zip(names, tenths(degrees)))
+
+
+def search_limits(parameters: dict[str, Any]) -> str:
+    """Where `locate` was told to look, after a space; empty if everywhere."""
+    radii = parameters["radii_angstrom"]
+    limits = f" between {radii[0]:g} and {radii[1]:g} Å from the centre" if radii else ""
+    return limits + (" within a mask" if parameters["search_mask"] else "")
 
 
 def span(least: str, most: str) -> str:

@@ -57,7 +57,7 @@ def test_the_answer_comes_first_and_the_page_stands_alone(results):
     text = html.unescape(page)
     for expected in (verdict(result.summary), methods(result.summary), "Look out.", "damaged image: 2 particles"):
         assert expected in text
-    assert re.findall(r'(?:src|href)="([^,"]*)', page) == ["data:image/png;base64"] * len(figures)
+    assert re.findall(r'(?:src|href)="([^/"]*)', page) == ["data:image"] * len(figures)
     assert result.folder.name not in page
 
 
@@ -71,6 +71,13 @@ def test_long_lists_are_cut_and_say_where_the_rest_is(results):
     assert "All 1,000 classes are in classes.mrcs" in page_of(results.classify(count=1000))
     page = page_of(results.cluster("C3", clusters=200))
     assert "the first 50 of 200" in page and page.count("<tr>") < 80
+
+
+def test_chromium_decodes_every_picture_of_a_finding(results, tmp_path):
+    result = results.locate()
+    write_report(result)
+    seen = in_chromium(result.folder, tmp_path)
+    assert seen["first"] == verdict(result.summary) and seen["widths"] == [800] * 2 + [1000] * 5
 
 
 def test_chromium_shows_the_pictures_and_keeps_markup_as_text(results, tmp_path):

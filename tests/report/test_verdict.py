@@ -51,6 +51,13 @@ def test_nothing_found_is_said_plainly(results):
     assert verdict(results.locate(detected=False).summary).startswith("No asymmetric feature was detected (p = 0.42")
 
 
+def test_a_limited_search_does_not_clear_the_whole_particle(results):
+    summary = results.locate(detected=False).summary
+    assert "full I2 symmetry" in verdict(summary)
+    summary["parameters"]["radii_angstrom"] = [20.0, 60.0]
+    assert "only between 20 and 60 Å" in verdict(summary) and "full I2" not in verdict(summary)
+
+
 def test_locate_says_what_where_and_how_many(results):
     text = verdict(results.locate("C4", position=(30, 0, 40), site={"kind": "missing"}).summary)
     for fact in ("real", "p = 3e-12", "missing density 50 Å from", "37° from the nearest 4-fold", "62% of"):
@@ -93,6 +100,6 @@ def test_methods_cite_the_paper_and_follow_the_parameters(results):
 
 
 def test_a_verdict_does_not_load_matplotlib():
-    code = "import sys, symstat.report.verdict; from symstat.report import gallery_classes; print(*sys.modules)"
+    code = "import sys, symstat.report.verdict; from symstat.report import write_report; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
     assert "symstat.report.verdict" in loaded and "matplotlib" not in loaded
