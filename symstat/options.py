@@ -99,7 +99,9 @@ class ClusterOptions(OrientationOptions):
     clusters: int | None = option(
         None, "number of clusters (default: suits the group)", int, least=1, most=MAX_CLUSTERS
     )
-    restarts: int = option(10, "K-means runs to choose the best of", int, least=1, most=1000)
+    restarts: int | None = option(
+        None, "K-means runs to choose the best of (default: 20, or fewer with nug)", int, least=1, most=1000
+    )
     method: str = option("local", "how means are found; nug is the paper's, on a sample", choices=("local", "nug"))
 
 
@@ -161,7 +163,7 @@ class LocateOptions(ImageOptions):
     max_sites: int = option(3, "most sites to report", int, least=1, most=10)
     classes: int | None = option(
         None,
-        "class averages by assigned view (default: one per 100 particles, up to 1000)",
+        "class averages by assigned view (default: suits the particle count, up to 1000)",
         int,
         least=1,
         most=MAX_CLUSTERS,

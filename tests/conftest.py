@@ -1,6 +1,9 @@
 import os
+import shutil
 import sys
 import tempfile
+
+import pytest
 
 # Scipion reads these once, at its first import.
 _SCIPION_HOME = tempfile.TemporaryDirectory(prefix="symstat-scipion-")
@@ -15,3 +18,23 @@ os.environ.update(
     SCIPION_NOTIFY="False",
     SCIPION_TEST_NOSYNC="True",
 )
+
+
+@pytest.fixture(scope="session")
+def octahedral(tmp_path_factory):
+    """1,500 RELION-projected particles, seven in ten with the feature."""
+    import known
+
+    if shutil.which("relion_project") is None:
+        pytest.skip("RELION is not installed")
+    return known.make(tmp_path_factory.mktemp("octahedral"), "O", count=1500, occupancy=0.7, snr_db=0)
+
+
+@pytest.fixture(scope="session")
+def simulated(tmp_path_factory):
+    """The STAR file of a small set from our own simulator, for tests that are not about conventions."""
+    from symstat.cli import main
+
+    folder = tmp_path_factory.mktemp("simulated") / "set"
+    assert main(["simulate", "--sym", "D3", "--particles", "1200", "--box", "32", "--out", str(folder), "--quiet"]) == 0
+    return folder / "particles.star"

@@ -57,8 +57,8 @@ def project(volume, pixel, columns, **optics):
         return mrcfile.read(f"{folder}/out.mrcs")
 
 
-def reconstruct(star, symbol, cwd, ctf=True):
+def reconstruct(star, symbol, cwd, options=("--ctf",)):
     with tempfile.TemporaryDirectory() as folder:
         command = ["relion_reconstruct", "--i", str(star), "--o", f"{folder}/map.mrc", "--sym", symbol]
-        subprocess.run(command + ["--ctf"] * ctf, cwd=cwd, check=True, capture_output=True)
+        subprocess.run([*command, *options], cwd=cwd, check=True, capture_output=True)
         return mrcfile.read(f"{folder}/map.mrc")

@@ -18,11 +18,13 @@ def align(
     Turning spreads astigmatism round each shell, so the squared CTFs are shell means.
     """
     rotations = in_plane_rotations(poses, frames)
-    values = warped_values(residuals * ctfs, grid, rotations, pixel_points(grid.size))
+    weights = grid.shell_means(ctfs**2).take(grid.shells, axis=1)
+    amplitudes = np.sqrt(weights) + np.float32(1e-20)
+    # Turning cuts the image at the box's edge. Only white noise survives that without false peaks along the cut.
+    values = warped_values(residuals * (ctfs / amplitudes), grid, rotations, pixel_points(grid.size))
     turned = poses.copy()
     turned[:, :2] = rotations.transpose(0, 2, 1) @ poses[:, :2]
-    weights = grid.shell_means(ctfs**2).take(grid.shells, axis=1)
-    return grid.to_spectra(values.reshape(-1, grid.size, grid.size)), weights, turned
+    return grid.to_spectra(values.reshape(-1, grid.size, grid.size)) * amplitudes, weights, turned
 
 
 def wiener_average(sums: np.ndarray, weights: np.ndarray, sizes: np.ndarray, grid: Grid) -> np.ndarray:

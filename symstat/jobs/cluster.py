@@ -43,6 +43,7 @@ def find_clusters(work: Workspace, particles: Particles, group: PointGroup, opti
             seed=options.seed,
             metric=options.metric,
             restarts=options.restarts,
+            method=options.method,
             threads=work.executor.threads,
         )
         return {name: np.asarray(getattr(found, name)) for name in ("labels", "means", "operators", "variance")}

@@ -159,8 +159,8 @@ def _store_batch(file: RecordFile, grid: Grid, batch: _Batch) -> Arrays:
     spectra, usable = read_spectra(batch.stacks, batch.pixel_size_angstrom, grid)
     spectra = grid.shifted(spectra * batch.sign[:, None].astype(np.float32), batch.origins_angstrom)
     if batch.magnification is not None:
-        # RELION's matrix acts on frequencies, so positions move by its inverse transpose.
-        matrices = np.linalg.inv(batch.magnification).transpose(0, 2, 1)
+        # RELION's matrix acts on frequencies, so its transpose takes true positions to recorded ones.
+        matrices = batch.magnification.transpose(0, 2, 1)
         values = warped_values(spectra, grid, matrices, pixel_points(grid.size))
         spectra = grid.to_spectra(values.reshape(-1, grid.size, grid.size))
     if batch.ctf is None:

@@ -27,7 +27,6 @@ from symstat.symmetry import PointGroup
 log = logging.getLogger(__name__)
 
 _LEAST_PARTICLES = 50
-_PARTICLES_PER_CLASS = 100
 _PROBABILITY_COLUMNS = {
     "feature_probability": "symstatFeatureProbability",
     "site_probability": "symstatSiteProbability",
@@ -166,7 +165,9 @@ def _hand_over(
     assigned = assign_mates(work, images, source, site, options.seed)
     differences = difference_maps(work, images, source, assigned.pop("half_operators"))
     poses = particles.poses @ group.matrices[assigned["operators"]]
-    count = min(options.classes or int(np.clip(len(poses) // _PARTICLES_PER_CLASS, 1, 1000)), len(poses))
+    # Under about 300 classes a class spans so many views that the feature blurs, so small sets get small classes.
+    suited = max(min(len(poses) // 20, 300), min(len(poses) // 100, 1000))
+    count = min(options.classes or suited, len(poses))
     views = view_classes(
         work, images.rows, source, part.model.projector, poses[:, 2], assigned["operators"], count, options.seed
     )
@@ -211,12 +212,15 @@ def _hand_over(
 
 
 def recentred(table: Table, position_angstrom: np.ndarray) -> Table:
-    """The same images with their origin on a point of the map, and the defocus at that point's height."""
+    """The same images with their origin on a point of the map, and the defocus at that point's height.
+
+    The sign is that of RELION's Ewald sphere: a point further along the viewing direction has less underfocus.
+    """
     particles, offsets = table.particles, table.poses @ position_angstrom
     columns = dict(table.columns)
     if particles.ctf is not None:
-        columns["rlnDefocusU"] = particles.ctf.defocus_u_angstrom + offsets[:, 2]
-        columns["rlnDefocusV"] = particles.ctf.defocus_v_angstrom + offsets[:, 2]
+        columns["rlnDefocusU"] = particles.ctf.defocus_u_angstrom - offsets[:, 2]
+        columns["rlnDefocusV"] = particles.ctf.defocus_v_angstrom - offsets[:, 2]
     return Table(particles, table.poses, columns, particles.origins_angstrom - offsets[:, :2])
 
 
