@@ -60,9 +60,11 @@ def fill_set(output: Any, particles: Particles, links: Path) -> None:
 def _stack_names(stacks: ImageStacks, links: Path) -> list[str]:
     shutil.rmtree(links, ignore_errors=True)
     names = []
-    for number, path in enumerate(stacks.files, 1):
+    for number, (path, layout) in enumerate(zip(stacks.files, stacks.layouts), 1):
         with open(path, "rb") as file:
-            suffix = ".stk" if mrc_header(file.read(HEADER_BYTES)) is None else ".mrcs"
+            header = mrc_header(file.read(HEADER_BYTES))
+        is_mrc = header is not None and (header["nx"], header["nz"]) == (layout.width, layout.sections)
+        suffix = ".mrcs" if is_mrc else ".stk"
         # Relative, so that the project can be moved.
         name = os.path.relpath(path)
         inside = not name.startswith(os.pardir)
@@ -70,7 +72,7 @@ def _stack_names(stacks: ImageStacks, links: Path) -> list[str]:
         if not (inside and name.endswith(suffix) and re.fullmatch(r"[\w./-]+", name, re.ASCII)):
             links.mkdir(exist_ok=True)
             link = links / f"{number:05d}_{re.sub(r'[^A-Za-z0-9_-]', '_', path.stem)[:100]}{suffix}"
-            link.symlink_to(os.path.relpath(path, links) if inside else path.absolute())
+            link.symlink_to(os.path.relpath(path, links.resolve()) if inside else path.absolute())
             name = str(link)
         names.append(name)
     return names

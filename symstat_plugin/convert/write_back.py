@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, field
 from typing import Any, Callable, Iterator, Mapping, Sequence
 
@@ -12,6 +13,8 @@ from pyworkflow.object import Float, Integer
 from symstat.io import euler_degrees_to_poses
 from symstat_plugin.convert.geometry import CRYOSPARC_MARK, mate_factors, pose_checksum, pose_source, to_matrices
 from symstat_plugin.convert.sets import enabled_particles
+
+_SET_LOG = logging.getLogger(Particle.__module__)
 
 
 @dataclass(frozen=True)
@@ -73,19 +76,31 @@ class ClassFiller:
     def __init__(self, classes: Any, images: Any, describe: Callable[[Any], None]) -> None:
         self._classes, self._images, self._describe = classes, images, describe
         self._by_number: dict[int, Any] = {}
+        # Scipion commits several times for each class. One wait for the disk, at the end, is as safe for a new file.
+        self._database = classes._getMapper().db
+        self._database.executeCommand("PRAGMA synchronous = OFF")
 
     def add(self, particle: Any) -> None:
         """A particle of class 0 belongs to none."""
         number = particle.getClassId()
-        if number and number not in self._by_number:
+        if number in self._by_number:
+            self._by_number[number].append(particle)
+        elif number:
             group = self._by_number[number] = self._classes.ITEM_TYPE(objId=number)
             group.copyInfo(self._images)
             self._describe(group)
             self._classes.append(group)
-        if number:
-            self._by_number[number].append(particle)
+            # Scipion logs a line for the first item of every class, which would bury the run's own log.
+            level = _SET_LOG.level
+            _SET_LOG.setLevel(logging.WARNING)
+            try:
+                group.append(particle)
+            finally:
+                _SET_LOG.setLevel(level)
 
     def finish(self) -> None:
         """Stores each class again, with its size and its representative as they are now."""
+        self._database.commit()
+        self._database.executeCommand("PRAGMA synchronous = FULL")
         for group in self._by_number.values():
             self._classes.update(group)

@@ -30,7 +30,7 @@ class SymstatProtAsymmetricClasses(ImageJobProtocol):
     _possibleOutputs: ClassVar[dict[str, type]] = {
         "outputClasses": SetOfClasses2D,
         "outputAverages": SetOfAverages,
-        "outputDifferences": SetOfAverages,
+        "outputDifferenceAverages": SetOfAverages,
         "outputParticles": SetOfParticles,
     }
     _flags: ClassVar[dict[str, str]] = {
@@ -74,7 +74,7 @@ class SymstatProtAsymmetricClasses(ImageJobProtocol):
             form,
             "maskRadius",
             params.FloatParam,
-            "Mask radius (A)",
+            "Mask radius (Å)",
             "Features are looked for inside this circle, which the wizard draws. Empty: the particle's radius, with "
             "room for a bound protein.",
         )
@@ -167,6 +167,8 @@ class SymstatProtAsymmetricClasses(ImageJobProtocol):
         return {
             "outputClasses": classes,
             "outputAverages": self._averages(pictures, "classes"),
-            "outputDifferences": self._averages(self._representatives(result, "differences.mrcs"), "differences"),
+            "outputDifferenceAverages": self._averages(
+                self._representatives(result, "differences.mrcs"), "differences"
+            ),
             "outputParticles": particles,
         }

@@ -56,8 +56,7 @@ class SymstatProtClusterOrientations(JobProtocol):
             "restarts",
             params.IntParam,
             "Restarts",
-            "K-means starts this many times, and the tightest clusters are kept.",
-            ClusterOptions().restarts,
+            "K-means starts this many times, and the tightest clusters are kept. Empty: 20, or fewer with NUG.",
         )
         forms.advanced(
             form,

@@ -39,6 +39,12 @@ def advanced(form: Any, name: str, kind: type, label: str, help: str, default: A
     )
 
 
+def optional_input(form: Any, name: str, pointer_class: str, label: str, help: str) -> None:
+    # A new form fills in every pointer whose class name equals that of an output of the selected run, and nobody
+    # would see that in an advanced field. The space prevents the match; the browser for the field ignores it.
+    advanced(form, name, params.PointerParam, label, help, pointerClass=" " + pointer_class)
+
+
 def add_symmetry(form: Any, default: str = "") -> None:
     form.addParam(
         "symmetryGroup",
@@ -84,18 +90,17 @@ def add_imaging(form: Any) -> None:
         form,
         "resolution",
         params.FloatParam,
-        "Working resolution (A)",
+        "Working resolution (Å)",
         "The images are binned to this resolution. Empty: about 14 A, which suits a feature of 50 kDa or more. "
         "A finer value costs time and memory.",
     )
-    advanced(
+    optional_input(
         form,
         "symmetricVolume",
-        params.PointerParam,
+        "Volume",
         "Symmetric map",
         "The map of the refinement, whose projections are subtracted from the images. Empty: it is reconstructed "
         "from the particles.",
-        pointerClass="Volume",
     )
     advanced(
         form,

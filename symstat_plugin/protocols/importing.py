@@ -61,7 +61,7 @@ class SymstatProtImportParticles(SymstatProtocol):
             form,
             "pixelSize",
             params.FloatParam,
-            "Pixel size (A)",
+            "Pixel size (Å)",
             "Only for a file that gives none. A value that contradicts the file is refused.",
         )
 

@@ -38,7 +38,7 @@ class SymstatProtLocateFeatures(ImageJobProtocol):
     _job = "locate"
     _possibleOutputs: ClassVar[dict[str, type]] = {
         "outputVolume": Volume,
-        "outputDifference": Volume,
+        "outputDifferenceVolume": Volume,
         "outputSymmetricVolume": Volume,
         "outputMask": VolumeMask,
         "outputFSCs": SetOfFSCs,
@@ -48,11 +48,11 @@ class SymstatProtLocateFeatures(ImageJobProtocol):
         "outputConfident": SetOfParticles,
         "outputSubparticles": SetOfParticles,
         "outputClasses": SetOfClasses2D,
-        "outputDifferences": SetOfAverages,
+        "outputDifferenceAverages": SetOfAverages,
     }
     _flags: ClassVar[dict[str, str]] = {
         **IMAGE_FLAGS,
-        "--radii": "Search_radii__A_",
+        "--radii": "Search_radii__Å_",  # the name that Scipion gives the line
         "--search-mask": "searchMask",
         "--feature-radius": "featureRadius",
         "--significance": "significance",
@@ -66,25 +66,24 @@ class SymstatProtLocateFeatures(ImageJobProtocol):
         defaults = LocateOptions()
         forms.add_input(form, "SetOfParticles", "The particles of a 3D refinement with symmetry imposed.")
         radii = form.addLine(
-            "Search radii (A)",
+            "Search radii (Å)",
             expertLevel=LEVEL_ADVANCED,
             help="Search only between these distances from the centre, such as outside the shell. Empty: everywhere.",
         )
         radii.addParam("innerRadius", params.FloatParam, allowsNull=True, label="inner")
         radii.addParam("outerRadius", params.FloatParam, allowsNull=True, label="outer")
-        forms.advanced(
+        forms.optional_input(
             form,
             "searchMask",
-            params.PointerParam,
+            "VolumeMask",
             "Search mask",
             "Search only where this mask, or a symmetry copy of it, is over 0.5.",
-            pointerClass="VolumeMask",
         )
         forms.advanced(
             form,
             "featureRadius",
             params.FloatParam,
-            "Feature radius (A)",
+            "Feature radius (Å)",
             "The radius of a ball that holds the feature. Empty: it is measured.",
         )
         forms.advanced(
@@ -108,7 +107,7 @@ class SymstatProtLocateFeatures(ImageJobProtocol):
             "numberOfClasses",
             params.IntParam,
             "Class averages",
-            "How many averages to make by the assigned views. Empty: one for 100 particles, up to 1,000.",
+            "How many averages to make by the assigned views. Empty: as suits the particle count, up to 1,000.",
         )
         forms.advanced(
             form,
@@ -192,7 +191,7 @@ class SymstatProtLocateFeatures(ImageJobProtocol):
             curves.append(curve)
         return {
             "outputVolume": volume,
-            "outputDifference": self._volume(result, "difference.mrc"),
+            "outputDifferenceVolume": self._volume(result, "difference.mrc"),
             "outputMask": self._volume(result, "mask.mrc", VolumeMask),
             "outputFSCs": curves,
         }
@@ -221,7 +220,9 @@ class SymstatProtLocateFeatures(ImageJobProtocol):
         self._write_back(changes, particles, filler, sort)
         outputs = {f"output{name}": subset for name, subset in subsets.items()}
         outputs.update(outputParticles=particles, outputClasses=classes)
-        outputs["outputDifferences"] = self._averages(self._representatives(result, "differences.mrcs"), "differences")
+        outputs["outputDifferenceAverages"] = self._averages(
+            self._representatives(result, "differences.mrcs"), "differences"
+        )
         if "subparticles.star" in result.summary["files"]:
             outputs["outputSubparticles"] = self._subparticles(result, changes)
         return outputs

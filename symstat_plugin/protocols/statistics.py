@@ -47,14 +47,13 @@ class SymstatProtOrientationStatistics(JobProtocol):
             "SetOfParticles, SetOfClasses2D, SetOfClasses3D",
             "Particles with 3D angles. For a set of classes, each class is also described by itself.",
         )
-        forms.advanced(
+        forms.optional_input(
             form,
             "comparedParticles",
-            params.PointerParam,
+            "SetOfParticles",
             "Compare with",
             "Another refinement of the same images, in the same frame. The angle between the two poses of each "
             "particle is measured, taking the nearest symmetry mates.",
-            pointerClass="SetOfParticles",
         )
         forms.add_distance(form)
         forms.advanced(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from tkinter import filedialog, messagebox
 from typing import Any
 
@@ -33,7 +32,6 @@ class FigureWindow(CanvasWindow):
     def export(self, suffix: str) -> None:
         path = filedialog.asksaveasfilename(
             parent=self,
-            initialdir=Path.home(),
             initialfile=self.figure_name + suffix,
             defaultextension=suffix,
             filetypes=[(suffix[1:].upper(), "*" + suffix)],

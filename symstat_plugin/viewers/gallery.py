@@ -27,10 +27,10 @@ def launch_subset(protocol: Any, class_numbers: Iterable[int]) -> ProtUserSubSet
         selection.write(" ".join(map(str, numbers)))
     subset = project.newProtocol(
         ProtUserSubSet,
-        objLabel=f"particles of {len(numbers)} class{'es' * (len(numbers) > 1)}",
         sqliteFile=os.path.relpath(path, project.path) + ",",
         outputClassName="SetOfParticles",
     )
+    subset.setObjLabel(f"particles of {len(numbers)} class{'es' * (len(numbers) > 1)}")
     subset.inputObject.set(protocol)
     subset.inputObject.setExtended("outputClasses")
     project.launchProtocol(subset)

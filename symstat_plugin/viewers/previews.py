@@ -61,7 +61,7 @@ class SymmetryWindow(ChoiceWindow):
         tk.Entry(self.top, textvariable=self.symbol, width=10).pack(side="left")
         self.add_label(self.top, "Type a symbol, such as C7, or choose a setting below.")
         self.settings = tk.Listbox(self.side, width=34, exportselection=False, activestyle="none")
-        self.settings.insert("end", *(f"{name.format(n='n')}   {users}" for name, users in _SETTINGS.items()))
+        self.settings.insert("end", *(f"{name.format(n='n')}:  {users}" for name, users in _SETTINGS.items()))
         self.settings.pack(fill="y", expand=True)
         self.settings.bind("<<ListboxSelect>>", self._chosen)
         self.symbol.trace_add("write", lambda *_: self.redraw_soon())

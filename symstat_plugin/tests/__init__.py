@@ -1,0 +1,1 @@
+"""The quick set for `scipion test`."""

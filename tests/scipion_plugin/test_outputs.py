@@ -1,0 +1,165 @@
+"""What the protocols hand over, against the simulation's truth."""
+
+import json
+import subprocess
+import sys
+
+import mrcfile
+import numpy as np
+import pytest
+from pwem.protocols import ProtSubSet, ProtUnionSet
+from pyworkflow.object import RELATION_SOURCE, Pointer
+from scipion_plugin.projects import column, finished, launch, log_of, new_run, poses_and_origins
+from scipy import ndimage
+
+from symstat import PointGroup
+from symstat.io import read_particles
+from symstat_plugin import protocols
+
+pytestmark = pytest.mark.usefixtures("in_project")
+
+
+def site_of(run):
+    return np.array(run.stored_result().summary["sites"][0]["position_angstrom"])
+
+
+def test_a_protocol_gives_the_result_of_its_command(classified, case, tmp_path):
+    options = [
+        "--resolution",
+        "27.5",
+        "--clusters",
+        "4",
+        "--only-clusters",
+        "1,2,4",
+        "--classes",
+        "8",
+        "--threads",
+        "1",
+    ]
+    command = [
+        sys.executable,
+        "-m",
+        "symstat",
+        "classify",
+        case.star,
+        "--sym",
+        "D3",
+        *options,
+        "--out",
+        tmp_path / "out",
+    ]
+    subprocess.run(command, check=True, capture_output=True)
+    expected, output = read_particles(tmp_path / "out" / "particles.star"), classified.outputParticles
+    poses, origins = poses_and_origins(output)
+    np.testing.assert_allclose(poses, expected.poses, atol=1e-6)
+    np.testing.assert_allclose(origins, expected.origins_angstrom, atol=1e-4)
+    assert column(output, "_classId").tolist() == list(map(int, expected.column("rlnClassNumber")))
+
+
+def test_classes_have_members_and_averages_in_the_particles_box(classified):
+    numbers, clusters = (column(classified.outputParticles, name) for name in ("_classId", "_symstatCluster"))
+    assert len(numbers) == 499 and ((numbers == 0) == (clusters == 3)).all()
+    assert len(classified.outputClasses) == len(classified.outputAverages) == 24
+    small = classified.stored_result().image("classes.mrcs")
+    for group in classified.outputClasses:
+        number, average = group.getObjId(), group.getRepresentative()
+        assert sorted(item.getObjId() for item in group) == (np.flatnonzero(numbers == number) + 1).tolist()
+        assert group.getSize() == np.sum(numbers == number) and group.hasAlignmentProj()
+        assert group._symstatCluster.get() == clusters[numbers == number][0]
+        assert average.getSamplingRate() == pytest.approx(440 / 48)
+        image = mrcfile.read(average.getFileName())[average.getIndex() - 1]
+        np.testing.assert_allclose(image[::3, ::3], small[number - 1, ::2, ::2], atol=0.02 * np.abs(image).max())
+    assert classified.outputClasses.getImages().getFileName() == classified.outputParticles.getFileName()
+    assert classified.outputDifferenceAverages.getDim() == (48, 48, 1)
+
+
+def test_a_run_tells_its_story(classified, project):
+    assert "class averages" in classified.summary()[0] and "left out: 1" in " ".join(classified.summary())
+    assert "D3" in classified.methods()[0] and "Zhang et al." in " ".join(classified.citations())
+    assert "Balanced K-means" in log_of(classified) and "100%" in log_of(classified)
+    assert (classified.result_folder() / "report.html").stat().st_size > 10000
+    children = {row["object_child_id"] for row in classified.getRelations() if row["name"] == RELATION_SOURCE}
+    assert children == {output.getObjId() for _, output in classified.iterOutputAttributes()}
+
+
+def test_statistics_of_each_class(described, classified):
+    summary, group = described.stored_result().summary, PointGroup.parse("D3")
+    originals = {item.getObjId(): item.getRepresentative().getLocation() for item in classified.outputClasses}
+    assert len(described.outputClasses) == 24
+    for item in described.outputClasses:
+        rot, tilt = np.radians([item._symstatMeanRot.get(), item._symstatMeanTilt.get()])
+        mean = [np.sin(tilt) * np.cos(rot), np.sin(tilt) * np.sin(rot), np.cos(tilt)]
+        cosines = (poses_and_origins(item)[0][:, None] @ group.matrices)[:, :, 2] @ mean
+        assert (cosines.argmax(axis=1) == 0).all()
+        angles = np.degrees(np.arccos(cosines[:, 0]))
+        np.testing.assert_allclose(column(item, "_symstatAngleToMean"), angles, atol=0.01)
+        assert item._symstatSpreadDegrees.get() == pytest.approx(np.sqrt(np.mean(angles**2)), abs=0.01)
+        assert item.getRepresentative().getLocation() == originals[item.getObjId()]
+    assert summary["comparison"]["count"] == len(described.outputParticles) < 499
+    assert summary["comparison"]["rms_degrees"] < 0.01
+    assert len(described.summary()) < 15 and any("other refinement" in line for line in described.summary())
+
+
+def test_located_poses_put_the_feature_in_one_place(located, case):
+    rows = column(located.outputWithFeature, "_objId") - 1
+    places = np.einsum("nji,njk,k->ni", poses_and_origins(located.outputWithFeature)[0], case.poses[rows], case.site)
+    assert np.mean(np.linalg.norm(places - site_of(located), axis=1) < 20) > 0.9
+    without = column(located.outputWithoutFeature, "_objId") - 1
+    assert case.bound[rows].mean() > 0.95 and case.bound[without].mean() < 0.1
+    assert sorted([*rows, *without]) == list(range(499))
+    assert (column(located.outputParticles, "_rlnRandomSubset") == np.arange(499) % 2 + 1).all()
+    confident = read_particles(located.result_folder() / "confident.star").column("rlnImageId")
+    assert column(located.outputConfident, "_objId").tolist() == list(map(int, confident))
+    assert column(located.outputConfident, "_symstatSiteProbability").min() >= 0.9
+    assert sum(group.getSize() for group in located.outputClasses) == 499
+
+
+def test_located_maps_are_in_the_particles_box(located):
+    volumes = [located.outputVolume, located.outputDifferenceVolume, located.outputSymmetricVolume, located.outputMask]
+    assert {(volume.getDim(), round(volume.getSamplingRate(), 3)) for volume in volumes} == {((48, 48, 48), 9.167)}
+    whole, difference, symmetric, mask = (mrcfile.read(volume.getFileName()) for volume in volumes)
+    halves = [mrcfile.read(name) for name in located.outputVolume.getHalfMaps(asList=True)]
+    assert np.corrcoef(whole.ravel(), np.mean(halves, axis=0).ravel())[0, 1] > 0.99
+    assert np.corrcoef(whole.ravel(), (symmetric + difference).ravel())[0, 1] > 0.99
+    peak = ndimage.maximum_position(ndimage.gaussian_filter(difference, 1))
+    assert np.linalg.norm((np.array(peak[::-1]) - 24) * 440 / 48 - site_of(located)) < 20
+    assert (mask[peak], mask.min()) == (pytest.approx(1), 0)
+    curves = [list(map(list, curve.getData())) for curve in located.outputFSCs]
+    arrays = located.stored_result().arrays
+    np.testing.assert_allclose(curves, [[arrays["fsc_frequencies"], arrays[name]] for name in ("fsc", "fsc_site")])
+
+
+def test_subparticles_are_centred_on_the_site(located):
+    whole, parts = located.outputParticles, located.outputSubparticles
+    (poses, origins), (own_poses, own_origins) = poses_and_origins(whole), poses_and_origins(parts)
+    offsets = poses @ site_of(located)
+    np.testing.assert_allclose(own_poses, poses, atol=1e-6)
+    np.testing.assert_allclose(offsets[:, :2] - origins + own_origins, 0, atol=0.2)
+    defocus = [[item.getCTF().getDefocusU() for item in items] for items in (parts, whole)]
+    np.testing.assert_allclose(np.abs(np.subtract(*defocus)), np.abs(offsets[:, 2]), atol=0.2)
+    assert parts.getIsSubparticles()
+
+
+def test_subset_and_union_lead_back_to_our_protocols(project, located, classified):
+    subset = finished(
+        project, ProtSubSet, inputFullSet=(classified, "outputParticles"), inputSubSet=(located, "outputWithFeature")
+    )
+    union = new_run(project, ProtUnionSet)
+    union.inputSets.append(Pointer(subset, extended="outputParticles"))
+    union.inputSets.append(Pointer(located, extended="outputWithoutFeature"))
+    launch(union)
+    clusters = finished(
+        project,
+        protocols.SymstatProtClusterOrientations,
+        inputParticles=(union, "outputSet"),
+        symmetryGroup="D3",
+        numberOfClusters=5,
+        space=1,
+    )
+    assert len(subset.outputParticles) == len(located.outputWithFeature)
+    assert sorted(column(clusters.outputParticles, "_index")) == list(range(1, 500))
+    for group in clusters.outputClasses:
+        assert group.getRepresentative().getLocation() in [item.getLocation() for item in group]
+        assert set(column(group, "_symstatCluster")) == {group.getObjId()}
+    summary = json.loads((clusters.result_folder() / "summary.json").read_text())
+    assert np.shape([cluster["mean"] for cluster in summary["clusters"]]) == (5, 3, 3)
