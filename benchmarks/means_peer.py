@@ -1,4 +1,4 @@
-"""The mean of 10 rotations beside pySymStat, which runs in an environment of its own. Takes about ten minutes."""
+"""The mean of 10 rotations beside pySymStat, which runs in an environment of its own. Takes about five minutes."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from means_exact import scrambled_poses
 from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
 
-from symstat import mean_rotation
+from symstat import mean_rotation, rotation_distance
+
+# pySymStat 1.3 has the operators of I1 and I2 the other way round.
+PEER_SYMBOLS = {"I": "I1"}
 
 PEER = """
 import json, sys, time
@@ -24,18 +27,20 @@ group, quaternions = json.load(sys.stdin)
 quaternions = np.array(quaternions)
 mean_variance_SO3_G(quaternions[:2], group)
 start = time.process_time()
-variance = mean_variance_SO3_G(quaternions, group)[1]
-print(json.dumps([float(variance), time.process_time() - start]))
+mean = mean_variance_SO3_G(quaternions, group)[0]
+print(json.dumps([mean.tolist(), time.process_time() - start]))
 """
 
 
 def run_peer(python: str, group: str, rotations: Rotation) -> tuple[float, float]:
-    """pySymStat's variance and processor seconds, after a first call on two rotations."""
-    request = json.dumps([group, np.roll(rotations.as_quat(), 1, axis=1).tolist()])
+    """The variance about pySymStat's mean and its processor seconds, after a first call on two rotations."""
+    request = json.dumps([PEER_SYMBOLS.get(group, group), np.roll(rotations.as_quat(), 1, axis=1).tolist()])
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     reply = subprocess.check_output([python, "-c", PEER], input=request, text=True, env=environment)
-    variance, seconds = json.loads(reply.splitlines()[-1])
-    return variance, seconds
+    quaternion, seconds = json.loads(reply.splitlines()[-1])
+    # The figure that pySymStat calls the variance is on another scale, so its mean is scored as ours is.
+    mean = Rotation.from_quat(np.roll(quaternion, -1)).as_matrix()
+    return float(np.mean(rotation_distance(rotations.as_matrix(), mean, group) ** 2)), seconds
 
 
 def main() -> None:
