@@ -26,7 +26,7 @@ def enabled_particles(source: Any) -> Generator[Any, None, None]:
             yield from (particle for particle in source.iterItems() if particle.isEnabled())
             return
         for group in source.iterItems():
-            for particle in group.iterItems() if group.isEnabled() else ():
+            for particle in group.iterItems() if group.isEnabled() and not group.isEmpty() else ():
                 if particle.isEnabled():
                     particle.setClassId(group.getObjId())
                     yield particle

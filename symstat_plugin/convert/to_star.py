@@ -47,6 +47,11 @@ class SetContent:
     phase_flipped: bool
     source: str
 
+    def has_whole_ctf(self) -> bool:
+        microscope = {labels.VOLTAGE, labels.SPHERICAL_ABERRATION, labels.AMPLITUDE_CONTRAST}
+        known = all(microscope <= row.keys() for row in self.optics)
+        return known and self.defocus is not None and bool(np.isfinite(self.defocus).all())
+
 
 def read_set(source: Any) -> SetContent:
     first = first_particle(source)

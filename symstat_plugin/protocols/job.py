@@ -69,8 +69,8 @@ class JobProtocol(SymstatProtocol):
         return [str(self._star()), str(self._ids_file())]
 
     def _prepared(self, content: SetContent) -> SetContent:
-        """Orientations need no CTF, so a faulty one is no reason to refuse."""
-        return replace(content, defocus=None)
+        """Orientations need no CTF, so an incomplete one is no reason to refuse."""
+        return content if content.has_whole_ctf() else replace(content, defocus=None)
 
     def _star_columns(self, content: SetContent) -> dict[str, np.ndarray]:
         return {}

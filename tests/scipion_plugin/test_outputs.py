@@ -7,7 +7,8 @@ import sys
 import mrcfile
 import numpy as np
 import pytest
-from pwem.protocols import ProtSubSet, ProtUnionSet
+from pwem.objects import Class3D, SetOfClasses3D
+from pwem.protocols import EMProtocol, ProtSubSet, ProtUnionSet
 from pyworkflow.object import RELATION_SOURCE, Pointer
 from scipion_plugin.projects import column, finished, launch, log_of, new_run, poses_and_origins
 from scipy import ndimage
@@ -98,6 +99,30 @@ def test_statistics_of_each_class(described, classified):
     assert summary["comparison"]["count"] == len(described.outputParticles) < 499
     assert summary["comparison"]["rms_degrees"] < 0.01
     assert len(described.summary()) < 15 and any("other refinement" in line for line in described.summary())
+
+
+def test_statistics_of_3d_classes_skip_the_empty_and_the_disabled(project, located, tmp_path):
+    classes = SetOfClasses3D(filename=str(tmp_path / "classes.sqlite"))
+    classes.setImages(Pointer(located, extended="outputParticles"))
+    for number in (1, 2, 3, 4):
+        group = Class3D(objId=number)
+        group.copyInfo(located.outputParticles)
+        group.setRepresentative(located.outputVolume.clone())
+        group.setEnabled(number != 3)
+        classes.append(group)
+        for item in located.outputParticles.iterItems(where=f"id > {100 * number}", limit=20) if number > 1 else ():
+            group.append(item)
+        classes.update(group)
+    classes.write()
+    run = new_run(project, protocols.SymstatProtOrientationStatistics, symmetryGroup="D3", space=1)
+    holder = project.newProtocol(EMProtocol)
+    project.saveProtocol(holder)
+    holder._defineOutputs(outputClasses=classes)
+    run.inputParticles = Pointer(holder, extended="outputClasses")
+    launch(run)
+    assert isinstance(run.outputClasses, SetOfClasses3D)
+    assert [(group.getObjId(), len(group)) for group in run.outputClasses] == [(2, 20), (4, 20)]
+    assert run.outputClasses.getFirstItem().getRepresentative().getFileName() == located.outputVolume.getFileName()
 
 
 def test_located_poses_put_the_feature_in_one_place(located, case):
