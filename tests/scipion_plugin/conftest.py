@@ -11,8 +11,10 @@ from types import SimpleNamespace
 import mrcfile
 import numpy as np
 import pytest
+from pwem.protocols import ProtSubSet, ProtUnionSet
+from pyworkflow.object import Pointer
 from pyworkflow.project import Manager
-from scipion_plugin.projects import finished, inside
+from scipion_plugin.projects import finished, inside, launch, new_run
 
 from symstat_plugin import protocols
 
@@ -95,6 +97,27 @@ def described(project, classified, imported):
         inputParticles=(classified, "outputClasses"),
         comparedParticles=(imported, "outputParticles"),
         symmetryGroup="D3",
+    )
+
+
+@pytest.fixture(scope="session")
+def clustered(project, located, classified):
+    """Of all particles, after they were split by Scipion's subset and joined by its union."""
+    subset = finished(
+        project, ProtSubSet, inputFullSet=(classified, "outputParticles"), inputSubSet=(located, "outputWithFeature")
+    )
+    union = new_run(project, ProtUnionSet)
+    union.inputSets.append(Pointer(subset, extended="outputParticles"))
+    union.inputSets.append(Pointer(located, extended="outputWithoutFeature"))
+    launch(union)
+    assert len(subset.outputParticles) == len(located.outputWithFeature)
+    return finished(
+        project,
+        protocols.SymstatProtClusterOrientations,
+        inputParticles=(union, "outputSet"),
+        symmetryGroup="D3",
+        numberOfClusters=5,
+        space=1,
     )
 
 

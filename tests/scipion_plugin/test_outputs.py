@@ -1,6 +1,5 @@
 """What the protocols hand over, against the simulation's truth."""
 
-import json
 import subprocess
 import sys
 
@@ -8,9 +7,9 @@ import mrcfile
 import numpy as np
 import pytest
 from pwem.objects import Class3D, SetOfClasses3D
-from pwem.protocols import EMProtocol, ProtSubSet, ProtUnionSet
+from pwem.protocols import EMProtocol
 from pyworkflow.object import RELATION_SOURCE, Pointer
-from scipion_plugin.projects import column, finished, launch, log_of, new_run, poses_and_origins
+from scipion_plugin.projects import column, launch, log_of, new_run, poses_and_origins
 from scipy import ndimage
 
 from symstat import PointGroup
@@ -165,26 +164,10 @@ def test_subparticles_are_centred_on_the_site(located):
     assert parts.getIsSubparticles()
 
 
-def test_subset_and_union_lead_back_to_our_protocols(project, located, classified):
-    subset = finished(
-        project, ProtSubSet, inputFullSet=(classified, "outputParticles"), inputSubSet=(located, "outputWithFeature")
-    )
-    union = new_run(project, ProtUnionSet)
-    union.inputSets.append(Pointer(subset, extended="outputParticles"))
-    union.inputSets.append(Pointer(located, extended="outputWithoutFeature"))
-    launch(union)
-    clusters = finished(
-        project,
-        protocols.SymstatProtClusterOrientations,
-        inputParticles=(union, "outputSet"),
-        symmetryGroup="D3",
-        numberOfClusters=5,
-        space=1,
-    )
-    assert len(subset.outputParticles) == len(located.outputWithFeature)
-    assert sorted(column(clusters.outputParticles, "_index")) == list(range(1, 500))
-    for group in clusters.outputClasses:
+def test_subset_and_union_lead_back_to_our_protocols(clustered):
+    assert sorted(column(clustered.outputParticles, "_index")) == list(range(1, 500))
+    for group in clustered.outputClasses:
         assert group.getRepresentative().getLocation() in [item.getLocation() for item in group]
         assert set(column(group, "_symstatCluster")) == {group.getObjId()}
-    summary = json.loads((clusters.result_folder() / "summary.json").read_text())
+    summary = clustered.stored_result().summary
     assert np.shape([cluster["mean"] for cluster in summary["clusters"]]) == (5, 3, 3)

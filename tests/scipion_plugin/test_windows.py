@@ -8,7 +8,7 @@ from pwem import Domain
 from pyworkflow.gui import Window
 from pyworkflow.gui.form import FormWindow
 from pyworkflow.viewer import DESKTOP_TKINTER
-from scipion_plugin.projects import column, finished, new_run, wait_for
+from scipion_plugin.projects import column, new_run, wait_for
 
 from symstat.report import CLASSES_PER_PAGE, figure_names, gallery_classes
 from symstat_plugin import protocols
@@ -69,12 +69,6 @@ def click_class(window, number):
     widget.event_generate("<Button-1>", **place)
     widget.event_generate("<ButtonRelease-1>", **place)
     window.update()
-
-
-@pytest.fixture(scope="module")
-def clustered(project, imported):
-    source = (imported, "outputParticles")
-    return finished(project, protocols.SymstatProtClusterOrientations, inputParticles=source, symmetryGroup="D3")
 
 
 @pytest.mark.parametrize("name", ["described", "clustered", "classified", "located"])
