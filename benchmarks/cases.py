@@ -114,7 +114,7 @@ class Cases:
             table.update(relion.to_angles(turns @ truth["poses"]))
         elif flaw == "preferred":  # nine in ten within about 15 degrees of one view
             spin = Rotation.from_rotvec(np.outer(rng.uniform(0, 2 * np.pi, count), [0, 0, 1]))
-            near = (spin * Rotation.from_rotvec(rng.normal(0, 0.18, (count, 3)) + [0.3, 0, 0])).as_matrix()
+            near = (spin * Rotation.from_rotvec(rng.normal([0.3, 0, 0], 0.18, (count, 3)))).as_matrix()
             poses = np.where(rng.random((count, 1, 1)) < 0.9, near, truth["poses"])
             errors = Rotation.from_rotvec(rng.normal(0, np.radians(1) / np.sqrt(3), (count, 3))).as_matrix()
             images = project(truth["shell"], poses) * rng.normal(1, 0.1, (count, 1, 1)) + noise()

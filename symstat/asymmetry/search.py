@@ -1,8 +1,9 @@
 """The search for a site, and the test of the one that it finds.
 
-For a place p, a particle's likelihood is that of a blob on exactly one of the copies of p. It is compared with the
-likelihood under decoy poses: the true pose turned at random in the image plane. Noise, neighbours, ice and junk do
-not know the pose, so they raise both alike. Only density that is fixed to the particle makes a difference.
+For a place p, a particle's likelihood is that of a blob on exactly one of the copies of p. Values are taken about the
+copies' mean, which belongs to the symmetric map. The likelihood is compared with that under decoy poses: the true pose
+turned at random in the image plane. Noise, neighbours, ice and junk do not know the pose, so they raise both alike.
+Only density that is fixed to the particle makes a difference.
 """
 
 from __future__ import annotations
@@ -19,10 +20,10 @@ from symstat.imaging.lanes import add_row8
 from symstat.imaging.resample import cache_sized
 from symstat.symmetry import PointGroup
 
-_SIGMAS_PIXELS = (1.5, 2.6)
-_LOW = 1.3  # a faint blob's height, in standard deviations of one filtered image
-_HEIGHTS = (_LOW, 2 * _LOW, -_LOW, -2 * _LOW)
-BLOBS = tuple(product(_SIGMAS_PIXELS, _HEIGHTS))  # eight, the width of one vector instruction
+_SIGMAS_PIXELS = (1.7, 2.6)
+_LOW = 1.2  # a faint blob's height, in standard deviations of one filtered image
+_HEIGHTS = (_LOW, 2 * _LOW, -_LOW)  # with the value itself and two widths, they fill one vector of eight
+BLOBS = tuple(product(_SIGMAS_PIXELS, _HEIGHTS))
 _SPACING_PIXELS = 1.5
 _LARGEST_VALUE = 6.0  # one hot pixel must not outweigh many particles
 _TEST_DECOYS = 8
@@ -64,16 +65,14 @@ def _blob_values(residuals: np.ndarray, ctfs: np.ndarray, grid: Grid, sigma_pixe
 
 
 @fast_kernel
-def _ratio_table(exponentials: np.ndarray) -> np.ndarray:
-    """Each pixel's likelihood ratios for the eight blobs, flat, from (2, pixels) values of exp(_LOW * value)."""
-    table = np.empty((exponentials.shape[1], 8), np.float32)
-    low, high = np.float32(np.exp(-(_LOW**2) / 2)), np.float32(np.exp(-2 * _LOW**2))
+def _pixel_table(values: np.ndarray, exponentials: np.ndarray) -> np.ndarray:
+    """Flat, for each pixel and both widths: exp(height * value) for each height, then the value."""
+    table = np.empty((values.shape[1], 8), np.float32)
     for pixel in range(len(table)):
         for width in range(2):
             up = exponentials[width, pixel]
-            down = np.float32(1) / up
-            table[pixel, 4 * width], table[pixel, 4 * width + 1] = low * up, high * up * up
-            table[pixel, 4 * width + 2], table[pixel, 4 * width + 3] = low * down, high * down * down
+            table[pixel, 4 * width], table[pixel, 4 * width + 1] = up, up * up
+            table[pixel, 4 * width + 2], table[pixel, 4 * width + 3] = np.float32(1) / up, values[width, pixel]
     return table.ravel()
 
 
@@ -84,8 +83,8 @@ def _decoys(poses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 @fast_kernel
-def _multiply_likelihoods(table: np.ndarray, size: int, mates: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
-    """Multiply `out`, (P * 8,), by one image's likelihood ratios if half of the particles have the blob."""
+def _average_over_copies(table: np.ndarray, size: int, mates: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
+    """Average one image's table over each place's copies; multiply that into `out[0]` and add it to `out[1]`."""
     count, centre = points.shape[1], np.float32(size // 2 + 0.5)
     sums, cells = np.zeros(8 * count, np.float32), np.empty(count, np.int32)
     for a in mates:
@@ -96,9 +95,10 @@ def _multiply_likelihoods(table: np.ndarray, size: int, mates: np.ndarray, point
             cells[p] = y * size + x
         for p in range(count):
             add_row8(sums, 8 * p, table, 8 * cells[p])
-    share = np.float32(0.5 / len(mates))
-    for k in range(len(out)):
-        out[k] *= np.float32(0.5) + share * sums[k]
+    share, products, totals = np.float32(1 / len(mates)), out[0], out[1]
+    for k in range(len(sums)):
+        products[k] *= share * sums[k]
+        totals[k] += share * sums[k]
 
 
 def search_sums(
@@ -108,25 +108,36 @@ def search_sums(
     grid: Grid,
     group: PointGroup,
     points: np.ndarray,
+    decoys: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(2, P, 8) for each place and blob: the images' log likelihood over that of decoys, and its variance."""
+    """(2, P, blobs) for each place and blob: the images' log likelihood over that of decoys, and its variance."""
     columns, operators = np.ascontiguousarray(points.T, np.float32), group.matrices.astype(np.float32)
-    both = np.stack([poses, _decoys(poses, rng)], axis=1).astype(np.float32)
-    sums = np.zeros((2, len(points) * len(BLOBS)), np.float32)
+    tried = np.stack([poses, *(_decoys(poses, rng) for _ in range(decoys))], axis=1).astype(np.float32)
+    contrast = np.array([1] + [-1 / decoys] * decoys, np.float32)
+    gains = np.zeros((2, 8 * len(points)), np.float32)
+    averages = np.empty((len(contrast), 2, 8 * len(points)), np.float32)
     for rows in cache_sized(len(poses)):
         values = np.stack([_blob_values(residuals[rows], ctfs[rows], grid, sigma) for sigma in _SIGMAS_PIXELS], axis=1)
-        values = np.exp(values * np.float32(_LOW))
+        exponentials = np.exp(values * np.float32(_LOW))
         for start in range(0, len(values), 4):  # one logarithm serves four images
-            products = np.ones_like(sums)
-            for image, pair in zip(values[start : start + 4], both[rows][start : start + 4]):
-                table = _ratio_table(image)
-                for pose, out in zip(pair, products):
-                    _multiply_likelihoods(table, grid.size, pose @ operators, columns, out)
-            gain = np.log(products[0] / products[1])
-            sums[0] += gain
-            sums[1] += gain * gain
-    return sums.reshape(2, len(points), len(BLOBS)).astype(float)
+            averages[:, 0], averages[:, 1] = 1, 0
+            for image in range(start, min(start + 4, len(values))):
+                table = _pixel_table(values[image], exponentials[image])
+                for pose, out in zip(tried[rows][image], averages):
+                    _average_over_copies(table, grid.size, pose @ operators, columns, out)
+            logs = np.log(np.maximum(averages[:, 0], np.float32(1e-37)))  # the values' own lanes may be negative
+            _add_gains(contrast @ logs, contrast @ averages[:, 1], gains)
+    return gains.reshape(2, -1, 2, 4)[..., :3].reshape(2, len(points), len(BLOBS)).astype(float)
+
+
+@fast_kernel
+def _add_gains(logs: np.ndarray, totals: np.ndarray, gains: np.ndarray) -> None:
+    for at in range(0, len(logs), 4):
+        for lane in range(3):
+            gain = logs[at + lane] - np.float32(_HEIGHTS[lane]) * totals[at + 3]
+            gains[0, at + lane] += gain
+            gains[1, at + lane] += gain * gain
 
 
 def best_candidate(sums: np.ndarray, points: np.ndarray) -> Candidate:
@@ -154,10 +165,8 @@ def held_out_gains(
     copies, logs = (group.matrices @ candidate.position).T, []
     for tried in [poses, *(_decoys(poses, rng) for _ in range(_TEST_DECOYS))]:
         x, y = (np.rint(tried[:, :2] @ copies).astype(int) + grid.size // 2).transpose(1, 0, 2)
-        ratios = np.exp(
-            candidate.height * (np.take_along_axis(values, y * grid.size + x, axis=1) - candidate.height / 2)
-        )
-        logs.append(np.log(0.5 + 0.5 * ratios.mean(axis=1, dtype=float)))
+        at_copies = candidate.height * np.take_along_axis(values, y * grid.size + x, axis=1)
+        logs.append(np.log(np.exp(at_copies).mean(axis=1, dtype=float)) - at_copies.mean(axis=1))
     return logs[0] - np.mean(logs[1:], axis=0)
 
 

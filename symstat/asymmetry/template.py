@@ -26,6 +26,8 @@ from symstat.imaging.resample import (
     spiral_directions,
 )
 
+# Of Nyquist. Interpolation would fold the noise of finer shells onto the coarsest ones, where the CTF is weak.
+USED_BAND = 0.75
 _VIEWS = 600
 _LOOKUP_ROWS = 128
 _MARGIN_PIXELS = 6  # room for the CTF to spread the feature
@@ -200,6 +202,7 @@ class MateScorer:
     """Holds a few whitened residuals, ready for templates to be compared with each of their mates."""
 
     def __init__(self, residuals: np.ndarray, ctfs: np.ndarray, mates: np.ndarray, grid: Grid) -> None:
+        ctfs = ctfs * (grid.shells < USED_BAND * grid.size / 2)
         self._images = grid.to_images(residuals * (ctfs * np.float32(grid.size**2)), oversampled=True)
         self._mates, self._ctf_powers = mates, grid.shell_means(ctfs**2).astype(np.float32)
 
@@ -228,9 +231,12 @@ def _solve(template: Template, sums: np.ndarray) -> np.ndarray:
     images = np.zeros((_VIEWS, local.size, local.size), np.float32)
     images[:, inside] = sums[:, : points.shape[1]] / size**2
     images *= soft_edge(local.distances_angstrom(2), local.size / 2 - 0.5, 3)
-    # A patch has coarser shells than the image, so each takes the mean weight of those that it spans.
-    spans = np.exp(-2 * (np.arange(size // 2)[:, None] * local.size / size - local.radii) ** 2)
+    # A patch's frequencies fall between the image's shells.
+    spans = np.exp(-((np.arange(size // 2)[:, None] - local.radii * size / local.size) ** 2))
     weights = sums[:, points.shape[1] :] @ (spans / spans.sum(axis=0)).astype(np.float32)
+    weights += weights.mean(axis=1, keepdims=True) * (
+        local.radii > USED_BAND * local.size / 2
+    )  # damps what leaks there
     table = empty_sums(local)
     back_project(table, local, _views()[0], local.to_spectra(images), weights)
     volume, distance = solve_map(table, local, damping=0.02), local.distances_angstrom(3)

@@ -23,7 +23,7 @@ from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
 
-_SEARCH_STAGES = (750, 1500, 2500, 5000, 10000, 20000)
+_SEARCH_STAGES = {750: 1, 1500: 1, 2500: 2, 5000: 3, 10000: 3, 20000: 3}  # particles so far: decoys for each
 _LATER_SEARCH_LIMIT = 10000
 _ENOUGH_Z = 10.0  # the search stops early once a place is this clear
 _LATER_SITE_Z = 6.0  # what a first feature leaves behind must not pass for a second
@@ -82,7 +82,7 @@ def find_sites(
     source, searches = Residuals(images.file, images.grid, group), []
     sites: list[Site] = []
     for number in range(1, options.max_sites + 1):
-        found = work.checkpoint(f"search-{number}", partial(_search, work, source, halves, points, options.seed))
+        found = work.checkpoint(f"search-{number}", partial(_search_both_ways, work, source, halves, points, options))
         searches.append(found)
         if found["p_value"] >= options.significance or (sites and found["z_score"] < _LATER_SITE_Z):
             break
@@ -98,12 +98,24 @@ def find_sites(
     return Findings(sites, searches[0])
 
 
+def _search_both_ways(
+    work: Workspace, source: Residuals, halves: list[np.ndarray], points: np.ndarray, options: LocateOptions
+) -> Arrays:
+    """A faint first site gets a second chance with the halves swapped. Doubling the p-value pays for that."""
+    found = _search(work, source, halves, points, options.seed)
+    if not source.known and 2 * found["p_value"] >= options.significance:
+        found = min(
+            found, _search(work, source, halves[::-1], points, options.seed), key=lambda one: float(one["p_value"])
+        )
+    return {**found, "p_value": np.minimum(2 * found["p_value"], 1)}
+
+
 def _search(work: Workspace, source: Residuals, halves: list[np.ndarray], points: np.ndarray, seed: int) -> Arrays:
     sums, searched = np.zeros((2, len(points), len(search.BLOBS))), 0
-    for stage in _SEARCH_STAGES:
+    for stage, decoys in _SEARCH_STAGES.items():
         batches = source.batches(halves[0][searched:stage])
         label = "Searching for more" if source.known else "Searching for a site"
-        sums += summed(work.executor.map(partial(_search_batch, source, points, seed), batches, label))
+        sums += summed(work.executor.map(partial(_search_batch, source, points, decoys, seed), batches, label))
         searched, candidate = min(stage, len(halves[0])), search.best_candidate(sums, points)
         if (
             candidate.z_score > _ENOUGH_Z
@@ -123,9 +135,9 @@ def _search(work: Workspace, source: Residuals, halves: list[np.ndarray], points
     return {name: np.asarray(value) for name, value in values.items()}
 
 
-def _search_batch(source: Residuals, points: np.ndarray, seed: int, rows: np.ndarray) -> np.ndarray:
+def _search_batch(source: Residuals, points: np.ndarray, decoys: int, seed: int, rows: np.ndarray) -> np.ndarray:
     rng = np.random.default_rng([seed, rows[0]])
-    return search.search_sums(*source.read(rows), source.grid, source.group, points, rng)
+    return search.search_sums(*source.read(rows), source.grid, source.group, points, decoys, rng)
 
 
 def _test_batch(source: Residuals, candidate: search.Candidate, seed: int, rows: np.ndarray) -> np.ndarray:
@@ -138,7 +150,7 @@ def _fit_site(
 ) -> Arrays:
     grid, group, searched = source.grid, source.group, int(found["searched"])
     sigma, height = search.BLOBS[int(found["blob"])]
-    suited = min(max(3.3 * sigma + 2.5, 8, 45 / grid.pixel_angstrom), grid.size / 4)
+    suited = min(max(3.5 * sigma, 8, 45 / grid.pixel_angstrom), grid.size / 4)
     radius = options.feature_radius_angstrom / grid.pixel_angstrom if options.feature_radius_angstrom else suited
     ctf_power = grid.shell_means((source.file.read(source.batches(halves[0][:250])[0])[1] ** 2).mean(axis=0))
     blob = Template.blob(found["position"], sigma, radius, grid)

@@ -29,7 +29,7 @@ _LARGE_NUISANCE = 25.0
 
 @dataclass(frozen=True)
 class SymmetricPart:
-    """`sign` makes the images' protein white. `better_symbol` names the symmetry that fits, if the given one does not."""
+    """`sign` makes protein white. `better_symbol` names the symmetry that fits, if the given one does not."""
 
     model: SymmetricModel
     sign: int
