@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import ctypes
 import errno
+import gc
 import logging
 import os
+import platform
 import sys
 from dataclasses import fields
 from pathlib import Path
@@ -18,6 +21,7 @@ from symstat.options import (
     ClusterOptions,
     Execution,
     LocateOptions,
+    ReframeOptions,
     SimulateOptions,
     Source,
     StatsOptions,
@@ -82,6 +86,12 @@ def build_parser() -> argparse.ArgumentParser:
         _add_options(job, options)
         _add_options(job.add_argument_group("reading the particles"), Source)
         _add_options(job.add_argument_group("running"), Execution)
+    reframe = command("reframe", "turn poses and a map into another setting of the symmetry axes")
+    reframe.add_argument("particles_path", metavar="PARTICLES", help="refined particles")
+    reframe.add_argument("--out", required=True, metavar="DIR", help="folder for particles.star and map.mrc")
+    _add_options(reframe, ReframeOptions, leave_out=("seed",))
+    _add_options(reframe, Source)
+    _add_options(reframe, Execution, leave_out=("threads", "scheduler", "memory_gb"))
     figure = command("figure", "save one figure of a result as PNG or PDF")
     figure.add_argument("result", metavar="DIR", help="a result folder")
     figure.add_argument("name", nargs="?", metavar="NAME", help="the figure; leave it out to list the names")
@@ -109,6 +119,14 @@ def _run(arguments: argparse.Namespace) -> None:
         from symstat.jobs.simulate import simulate
 
         print(f"Particles: {simulate(options, arguments.out, execution)}")
+    elif arguments.command == "reframe":
+        from symstat.jobs.reframe import reframe
+        from symstat.runner import read_input
+
+        options = _gather(ReframeOptions, arguments)
+        particles, group = read_input(arguments.particles_path, options, _gather(Source, arguments))
+        reframe(particles, group, options, arguments.out, execution.overwrite)
+        print(f"Particles: {Path(arguments.out) / 'particles.star'}")
     else:
         _job(arguments, _gather(_JOBS[arguments.command][0], arguments), _gather(Source, arguments), execution)
 
@@ -152,9 +170,19 @@ class _LogFormat(logging.Formatter):
         return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
+def _tune_process() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # jobs bring their own threads
+    gc.set_threshold(50_000)  # the default spends a tenth of the start-up on collecting nothing
+    if platform.libc_ver()[0] == "glibc":
+        # Keep freed batch arrays for the next batch. Faulting their pages in again takes a sixth of a job's time.
+        trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 32 * 2**20)
+        libc.mallopt(trim_threshold, 128 * 2**20)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 bad input, 1 a fault of the machine, 130 interrupted."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # jobs bring their own threads
+    _tune_process()
     logger, handler = logging.getLogger("symstat"), logging.StreamHandler(sys.stderr)
     handler.setFormatter(_LogFormat())
     logger.addHandler(handler)

@@ -128,7 +128,7 @@ class ClassifyOptions(ImageOptions):
     classes: int | None = option(
         None, "classes per cluster (default: suits the particle count)", int, least=1, most=MAX_CLASSES_PER_CLUSTER
     )
-    rounds: int = option(20, "rounds of balanced K-means", int, least=1, most=200)
+    rounds: int = option(12, "rounds of balanced K-means", int, least=1, most=200)
     mask_radius_angstrom: float | None = option(
         None,
         "radius to look within (default: the particle's, with room)",
@@ -182,6 +182,12 @@ class LocateOptions(ImageOptions):
         super().__post_init__()
         if self.radii_angstrom is not None and self.radii_angstrom[0] >= self.radii_angstrom[1]:
             raise InputError("--radii takes the inner radius first, then a larger outer one.")
+
+
+@dataclass(frozen=True)
+class ReframeOptions(JobOptions):
+    to: str = option("", "the setting to turn into, such as I2, or C5 from I2:C5", metavar="SYMBOL")
+    map: str | None = option(None, "a map to turn with the poses", metavar="MRC")
 
 
 @dataclass(frozen=True)

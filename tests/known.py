@@ -8,7 +8,7 @@ from pathlib import Path
 
 import mrcfile
 import numpy as np
-import relion
+import relion_programs as relion
 from scipy.spatial.transform import Rotation
 
 from symstat import PointGroup

@@ -2,7 +2,7 @@ import known
 import mrcfile
 import numpy as np
 import pytest
-import relion
+import relion_programs as relion
 
 from symstat import read_particles
 from symstat.io import euler_degrees_to_poses
@@ -47,7 +47,7 @@ def test_classes_are_balanced_and_columns_kept(octahedral, result):
     assert np.ptp(sizes.reshape(6, 20), axis=1).max() <= 1
     for label in ("rlnImageName", "rlnMicrographName", "rlnDefocusU", "rlnOriginXAngst", "rlnRandomSubset"):
         assert after.column(label) == before.column(label)
-    assert np.load(out / "arrays.npz")["rounds"].shape[:2] == (120, 21)
+    assert np.load(out / "arrays.npz")["rounds"].shape[:2] == (120, 13)
 
 
 def test_averages_show_the_shell_in_the_clusters_view(octahedral, result):

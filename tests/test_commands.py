@@ -7,11 +7,14 @@ import known
 import mrcfile
 import numpy as np
 import pytest
-import relion
+import relion_programs as relion
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from symstat import PointGroup, read_particles
 from symstat.cli import main
+from symstat.imaging.grid import Grid
+from symstat.imaging.simulation import make_particle
 from symstat.jobs.result import StoredResult
 from symstat.report import draw_figure, figure_names
 
@@ -51,6 +54,7 @@ def stats(capsys, *arguments):
         ("locate --sym D3 --resolution nan", "--resolution must be"),
         ("locate --sym D3 --radii 400 500", "no place to search"),
         ("locate --sym D3 --radii 90 50", "inner radius first"),
+        ("reframe --sym D3 --to C6", "different groups"),
         ("stats --sym D3 --method nug", "exact"),
     ],
 )
@@ -115,6 +119,21 @@ def test_an_expanded_file_counts_each_image_once(simulated, tmp_path):
         (rows if "@particles.mrcs" in line else head).append(line)
     (tmp_path / "expanded.star").write_text("\n".join(head + rows * 6) + "\n")
     assert known.run("cluster", tmp_path / "expanded.star", tmp_path / "out", "--sym", "D3")["particle_count"] == 1200
+
+
+@relion.needs_relion
+@pytest.mark.parametrize(("old", "new"), [("I1", "I4"), ("D7y", "D7"), ("T222", "T"), ("D7:C2", "C2"), ("I2:D5", "D5")])
+def test_reframing_turns_poses_and_map_together(tmp_path, old, new):
+    shell = ndimage.gaussian_filter(make_particle(PointGroup.parse(old), np.ones(3), Grid(40, 400.0))[0], 1)
+    mrcfile.write(tmp_path / "old.mrc", shell, voxel_size=10)
+    angles = relion.angle_columns(Rotation.random(3, random_state=0).as_matrix())
+    relion.write_star(tmp_path / "a.star", angles, 40, 10.0)
+    known.run(
+        "reframe", tmp_path / "a.star", tmp_path / "out", "--sym", old, "--to", new, "--map", tmp_path / "old.mrc"
+    )
+    mates = read_particles(tmp_path / "out" / "particles.star").poses @ PointGroup.parse(new).matrices[[0, 1, -1]]
+    seen = relion.project(mrcfile.read(tmp_path / "out" / "map.mrc"), 10, relion.angle_columns(mates))
+    assert known.correlation(seen, relion.project(shell, 10, angles)) > 0.999
 
 
 def test_demo_finds_its_own_feature(tmp_path, capsys):

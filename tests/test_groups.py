@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-import relion
+import relion_programs as relion
 
 from symstat import InputError, PointGroup
 

@@ -4,7 +4,7 @@ import known
 import mrcfile
 import numpy as np
 import pytest
-import relion
+import relion_programs as relion
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 

@@ -3,7 +3,7 @@ import known
 import mrcfile
 import numpy as np
 import pytest
-import relion
+import relion_programs as relion
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -111,6 +111,13 @@ def test_other_groups_and_sites_on_an_axis(tmp_path, symbol, site, fold):
     found, placed = locate(case, case.star, tmp_path / "out")
     assert placed > 0.9
     assert (found["on_axis"], found["equivalent_mates"], bool(found["ambiguity"])) == (fold > 0, fold or 1, fold > 0)
+
+
+def test_crowded_assignments_get_a_warning(octahedral, result, tmp_path):
+    rows = np.flatnonzero(octahedral.poses[:, 2, 2] > 0.6)
+    write_particles(octahedral.folder / "top.star", read_particles(octahedral.star).take(rows[octahedral.bound[rows]]))
+    assert "crowd" in known.run("locate", octahedral.folder / "top.star", tmp_path / "out", "--sym", "O")["warnings"][0]
+    assert result[1]["warnings"] == []
 
 
 def test_a_lost_subunit(tmp_path):

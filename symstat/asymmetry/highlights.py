@@ -109,5 +109,5 @@ def find_highlights(class_mean: np.ndarray, size: int, evidence: Evidence, point
         near = np.hypot(*(points - points[place]).T) <= 3 * evidence.sigma_pixels
         if heights[place] == heights[near].max() and evidence.log_ratio[place] > evidence.threshold:
             centre = np.average(points[near], axis=0, weights=np.maximum(heights[near] - heights[place] / 2, 0))
-            found.append(Highlight(*centre, float(evidence.log_ratio[place]), float(class_mean[place])))
+            found.append(Highlight(centre[0], centre[1], float(evidence.log_ratio[place]), float(class_mean[place])))
     return found

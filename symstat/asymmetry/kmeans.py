@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from symstat.asymmetry.assignment import assign_with_prices
 from symstat.compiled import fast_kernel
@@ -26,10 +25,18 @@ class BalancedClasses:
 
 
 def class_sums(values: np.ndarray, labels: np.ndarray, n_classes: int) -> np.ndarray:
-    """(K, ...) sums of the rows of each class."""
-    count = len(labels)
-    members = sparse.csc_matrix((np.ones(count, np.float32), labels, np.arange(count + 1)), (n_classes, count))
-    return (members @ values.reshape(count, -1)).reshape(n_classes, *values.shape[1:])
+    """(K, D) sums of the float32 or complex64 rows of each class."""
+    sums = np.zeros((n_classes, values.shape[1]), values.dtype)
+    _add_rows(np.ascontiguousarray(values).view(np.float32), np.ascontiguousarray(labels), sums.view(np.float32))
+    return sums
+
+
+@fast_kernel
+def _add_rows(values: np.ndarray, labels: np.ndarray, sums: np.ndarray) -> None:
+    for item in range(len(labels)):
+        total, row = sums[labels[item]], values[item]
+        for column in range(len(row)):
+            total[column] += row[column]
 
 
 def balanced_kmeans(features: np.ndarray, n_classes: int, rounds: int = 40, seed: int = 0) -> BalancedClasses:
@@ -44,7 +51,8 @@ def balanced_kmeans(features: np.ndarray, n_classes: int, rounds: int = 40, seed
         raise InputError(f"{len(features)} rows allow 1 to {len(features)} classes in one or more rounds.")
     unit = features / np.maximum(np.linalg.norm(features, axis=1, keepdims=True), 1e-30)
     history = [np.random.default_rng(seed).permutation(len(unit)) % n_classes]
-    similarity, prices, converged = [], None, False
+    similarity: list[float] = []
+    prices, converged = None, False
     cost = np.empty((len(unit), n_classes))
     while len(similarity) < rounds and not converged:
         sums = class_sums(unit, history[-1], n_classes)

@@ -173,4 +173,4 @@ def held_out_gains(
 def significance(gains: np.ndarray) -> tuple[float, float]:
     """The z-score of the mean gain and its one-sided p-value. Without a feature each gain has mean zero or less."""
     z_score = float(gains.mean() / (gains.std(ddof=1) + 1e-12) * np.sqrt(len(gains)))
-    return z_score, max(float(special.stdtr(len(gains) - 1, -z_score)), 1e-300)
+    return z_score, float(special.stdtr(len(gains) - 1, -z_score))

@@ -39,7 +39,10 @@ def better_symmetry(half_sums: list[np.ndarray], group: PointGroup) -> PointGrou
 
     given = shared(group)
     folds = sorted({*range(1, 13), *range(max(group.fold - 3, 1), min(group.fold + 4, 100))})
-    symbols = [*SETTINGS, *(f"{kind}{fold}{side}" for fold in folds for kind, side in ["C ", "D ", "Dy"])]
+    symbols = [
+        *SETTINGS,
+        *(f"{kind}{fold}{side}" for fold in folds for kind, side in [("C", ""), ("D", ""), ("D", "y")]),
+    ]
     free = shared(PointGroup.parse("C1"))
     gain = free - given
     if given.sum() >= _POOR_SHARE * free.sum() or gain.mean() < _CLEAR_Z * gain.std() / np.sqrt(_POINTS):

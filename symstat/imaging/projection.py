@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import threading
 from functools import lru_cache
-from typing import Callable
+from typing import Any, Callable
 
 import numpy as np
 from scipy import fft
@@ -53,7 +53,7 @@ def from_table(table: np.ndarray) -> np.ndarray:
 
 
 @fast_kernel
-def table_cell(x: float, y: float, z: float, size: int) -> tuple[int, float, float, float, float]:
+def table_cell(x: Any, y: Any, z: Any, size: int) -> tuple:
     """Flat index of the table cell that holds a frequency, its place in that cell, and -1 if it was mirrored."""
     sign = np.float32(-1.0) if x < 0 else np.float32(1.0)
     centre = np.float32(size + 1)

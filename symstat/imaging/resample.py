@@ -31,9 +31,20 @@ def crop_to_spectra(images: np.ndarray, pixel_angstrom: float, grid: Grid) -> np
     real_rows = np.concatenate([rows.real, rows.imag])
     along_x = images.reshape(-1, box) @ np.ascontiguousarray(rows.T).view(np.float32)
     both = np.matmul(real_rows, along_x.reshape(count, box, 2 * half)).view(np.complex64).reshape(count, -1)
-    x, y = grid.indices.T
-    cosines, sines = both.take(abs(y) * half + x, axis=1), both.take((abs(y) + half) * half + x, axis=1)
-    return cosines + sines * (1j * np.sign(y)).astype(np.complex64)
+    return _joined_halves(both, grid.indices, half)
+
+
+@fast_kernel
+def _joined_halves(both: np.ndarray, indices: np.ndarray, half: int) -> np.ndarray:
+    """Spectra from the cosine sums and the sine sums along y, which serve positive and negative y alike."""
+    spectra = np.empty((len(both), len(indices)), np.complex64)
+    for n in range(len(both)):
+        for m in range(len(indices)):
+            x, y = indices[m, 0], indices[m, 1]
+            cosine, sine = both[n, np.uint64(abs(y) * half + x)], both[n, np.uint64((abs(y) + half) * half + x)]
+            sign = np.float32(-1 if y < 0 else 1)
+            spectra[n, m] = complex(cosine.real - sign * sine.imag, cosine.imag + sign * sine.real)
+    return spectra
 
 
 def crop_map(volume: np.ndarray, pixel_angstrom: float, grid: Grid) -> np.ndarray:
@@ -49,9 +60,7 @@ def crop_map(volume: np.ndarray, pixel_angstrom: float, grid: Grid) -> np.ndarra
 
 
 @fast_kernel
-def sample_image(
-    image: np.ndarray, placing: tuple[float, ...], points: np.ndarray, scratch: tuple, out: np.ndarray
-) -> None:
+def sample_image(image: np.ndarray, placing: tuple, points: np.ndarray, scratch: tuple, out: np.ndarray) -> None:
     """Bilinear values of one image at (2, P) float32 points, and 0 outside it.
 
     `placing` is (xx, xy, x0, yx, yy, y0): a point (u, v) is read at (xx u + xy v + x0, ...) pixels from the origin.

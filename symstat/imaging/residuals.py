@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from symstat.compiled import fast_kernel
 from symstat.imaging.projection import Projector
 
 NUISANCES = 7  # contrast, two shifts, three turns, magnification
-_CHUNK = 16
+_CHUNK = 32
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def _fit_chunk(
     for step in range(model.steps):
         model.projector.project_with_changes(poses, ctfs, basis)
         np.subtract(spectra, basis[:, 0], out=basis[:, NUISANCES])
-        products = 2 * np.matmul(real, real.transpose(0, 2, 1)).astype(float)
+        products = _inner_products(real)
         if step == 0:
             first_products = products
         pull = products[:, :-1, -1] - moved * precision
@@ -70,9 +71,37 @@ def _fit_chunk(
         poses = poses @ Rotation.from_rotvec(-change[:, 3:6]).as_matrix()
         if step == model.steps - 1:
             mix = np.append(-change, np.ones((len(poses), 1)), axis=1).astype(np.float32)
-            spectra = np.matmul(mix[:, None], real)[:, 0].view(np.complex64)
+            spectra = _combined(mix, real).view(np.complex64)
         spectra = grid.shifted(spectra, -change[:, 1:3] * grid.pixel_angstrom)
     return spectra, poses, first_products
+
+
+@fast_kernel
+def _inner_products(rows: np.ndarray) -> np.ndarray:
+    """Over the whole plane, which is twice the half that a spectrum holds. BLAS is slow on so few rows."""
+    products = np.empty((len(rows), 8, 8))
+    for n in range(len(rows)):
+        for i in range(8):
+            for j in range(0, i + 1, 2):
+                own, first, second = rows[n, i], rows[n, j], rows[n, j + 1]
+                with_first = with_second = np.float32(0)
+                for m in range(len(own)):
+                    with_first += own[m] * first[m]
+                    with_second += own[m] * second[m]
+                products[n, i, j] = products[n, j, i] = 2 * with_first
+                products[n, i, j + 1] = products[n, j + 1, i] = 2 * with_second
+    return products
+
+
+@fast_kernel
+def _combined(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    out = np.zeros((len(rows), rows.shape[2]), np.float32)
+    for n in range(len(rows)):
+        for i in range(rows.shape[1]):
+            total, row, weight = out[n], rows[n, i], weights[n, i]
+            for m in range(len(total)):
+                total[m] += weight * row[m]
+    return out
 
 
 def estimate_prior_variances(products: np.ndarray) -> np.ndarray:

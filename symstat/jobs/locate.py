@@ -197,6 +197,12 @@ def _hand_over(
         columns["symstatCopies"] = assigned["copy_probabilities"].sum(axis=1)
         result.arrays["copy_positions"] = site.feature.copy_positions * grid.pixel_angstrom
     table = result.tables["particles.star"] = Table(particles, poses, columns)
+    if _crowded(poses[:, 2], group):
+        _warn(
+            result,
+            "The assigned views crowd into few of the symmetry's units. Either the feature decides how particles lie "
+            "in the ice, or something that is tied to the image was taken for it. Look at the class averages.",
+        )
     if options.subparticles:
         result.tables["subparticles.star"] = recentred(table, position)
     if options.min_probability is not None:
@@ -205,10 +211,18 @@ def _hand_over(
             chosen = {label: values[sure] for label, values in columns.items()}
             result.tables["confident.star"] = Table(particles.take(sure), poses[sure], chosen)
         else:
-            result.summary["warnings"].append(
-                "No particle reaches --min-probability, so confident.star is not written."
-            )
-            log.warning("%s", result.summary["warnings"][-1])
+            _warn(result, "No particle reaches --min-probability, so confident.star is not written.")
+
+
+def _warn(result: Result, sentence: str) -> None:
+    result.summary["warnings"].append(sentence)
+    log.warning("%s", sentence)
+
+
+def _crowded(directions: np.ndarray, group: PointGroup) -> bool:
+    """Whether two particles share an asymmetric unit more than twice as often as by chance."""
+    counts = np.bincount((directions @ (group.matrices @ group.unit_centre).T).argmax(axis=1))
+    return bool(group.order * counts @ (counts - 1) > 2 * len(directions) ** 2)
 
 
 def recentred(table: Table, position_angstrom: np.ndarray) -> Table:

@@ -107,7 +107,7 @@ def _search_both_ways(
         found = min(
             found, _search(work, source, halves[::-1], points, options.seed), key=lambda one: float(one["p_value"])
         )
-    return {**found, "p_value": np.minimum(2 * found["p_value"], 1)}
+    return {**found, "p_value": np.clip(2 * found["p_value"], 1e-300, 1)}
 
 
 def _search(work: Workspace, source: Residuals, halves: list[np.ndarray], points: np.ndarray, seed: int) -> Arrays:
@@ -158,7 +158,7 @@ def _fit_site(
 
     # Each half starts from the bare blob and sees only its own images, so the halves share no noise.
     features = [Feature(blob, 0.5, group).ready()] * 2
-    small = max(int(found["tested"] * (_SMALL_ROUND_Z / max(found["z_score"], 1)) ** 2), 500)
+    small = max(int(found["tested"] * (_SMALL_ROUND_Z / max(float(found["z_score"]), 1)) ** 2), 500)
     counts = [small] * _SMALL_ROUNDS + [2 * small] + [max(4 * small, _CALIBRATION_PARTICLES)] * (_LARGE_ROUNDS - 1)
     for count in work.executor.progress(counts, "Fitting the feature"):
         parts = [(feature, part) for feature, rows in zip(features, halves) for part in _parts(rows[:count])]

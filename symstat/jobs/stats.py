@@ -53,10 +53,10 @@ def _describe(poses: np.ndarray, group: PointGroup, options: StatsOptions) -> tu
         found = mean_rotation(poses, group, options.metric, options.method, **seed)
     return {
         "count": len(poses),
-        **describe_spread(poses @ group.matrices[found.operators], found.mean),
+        **describe_spread(poses @ group.matrices[found.nearest_operators], found.mean),
         "variance": found.variance,
         "lower_bound": found.lower_bound,
-    }, np.array(found.operators)
+    }, np.array(found.nearest_operators)
 
 
 def _degrees(poses: np.ndarray, others: np.ndarray, group: PointGroup, space: str) -> np.ndarray:

@@ -22,7 +22,7 @@ from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
 
-_CALIBRATION_PARTICLES = 750
+_CALIBRATION_PARTICLES = 500
 # Past this chi-square per image, the nuisances are too large for one linear fit.
 _LARGE_NUISANCE = 25.0
 
@@ -39,7 +39,7 @@ class SymmetricPart:
 
 def map_sample_size(group: PointGroup) -> int:
     """Enough particles for the symmetric map's noise to be small beside one image's."""
-    return max(5000, 150_000 // group.order)
+    return max(2000, 120_000 // group.order)
 
 
 def fit_symmetric_part(

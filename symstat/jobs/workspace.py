@@ -79,7 +79,8 @@ class RecordFile:
         return self._dtype.itemsize
 
     def write(self, rows: np.ndarray, spectra: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> None:
-        records = np.zeros(len(rows), self._dtype)
+        records = np.empty(len(rows), self._dtype)
+        records["padding"] = 0
         records["spectrum"], records["ctf"], records["pose"] = spectra, ctfs, poses
         with open(self.path, "r+b", buffering=0) as out:
             for row, record in zip(rows.tolist(), records.view(np.uint8).reshape(len(rows), records.itemsize)):

@@ -48,11 +48,13 @@ def _stats(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
 
 
 def _cluster(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
+    runs = counted(parameters["restarts"], "run") if parameters["restarts"] else "several runs"
+    sampled = f" and means found on samples {_MEAN_METHODS['nug']}" if parameters["method"] == "nug" else ""
     return [
         f"Their {_SPACES[parameters['space']]} were divided into {counted(len(summary['clusters']), 'cluster')} by "
         f"K-means under the symmetry, following {_CITATION}, with the {_METRICS[parameters['metric']]} to the nearest "
-        f"symmetry mate. The best of {counted(parameters['restarts'], 'run')} was kept, and each pose was moved to the "
-        "mate nearest its cluster's mean."
+        f"symmetry mate{sampled}. The best of {runs} was kept, and each pose was moved to the mate nearest its "
+        "cluster's mean."
     ]
 
 
@@ -84,6 +86,7 @@ def _classify(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         "assignment.",
         "A peak in a class's difference image was highlighted only where a likelihood ratio test on all of the "
         "cluster's residual images, which uses no class labels, favoured a localised feature over noise.",
+        *([] if parameters["no_subtract"] else ["In clusters that passed it, contrast was stretched for K-means."]),
     ]
 
 
@@ -102,6 +105,7 @@ def _locate(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         f"The best candidate was tested on {counted(summary['tested_particles'], 'particle')} from the other half set, "
         "by comparing its likelihood under their poses with that under decoy poses turned at random in the image "
         f"plane ({p_value(summary['p_value'])}, threshold {parameters['significance']:g}).",
+        "The p-value was doubled, as a failed test is repeated with the half sets swapped.",
     ]
     if not summary["detected"]:
         return [*sentences, "No feature was detected, and the poses were left unchanged."]

@@ -6,7 +6,7 @@ import formats
 import mrcfile
 import numpy as np
 import pytest
-import relion
+import relion_programs as relion
 from scipy.ndimage import gaussian_filter
 
 from symstat.errors import InputError

@@ -1,6 +1,6 @@
 """Runs the chain of test_relion_chain.py: `python relion_chain.py FOLDER`.
 
-It has a process of its own because within pytest the name `relion` is the tests' helper, not scipion-em-relion.
+It has a process of its own so that scipion-em-relion and its settings stay out of the other tests.
 """
 
 import sys

@@ -11,7 +11,7 @@ import formats
 import mrcfile
 import numpy as np
 import pytest
-import relion
+import relion_programs as relion
 from pyworkflow.project import Manager
 from scipion_plugin.projects import column, inside, poses_and_origins
 from scipy.spatial.transform import Rotation
