@@ -73,6 +73,10 @@ def subset(star: Path, name: str, rows: np.ndarray) -> Path:
     return star.with_name(name)
 
 
+def relion(command: str, case: Path) -> tuple[float, float]:
+    return process(command.split(), case)
+
+
 def refine(case: Path, options: str) -> float:
     (case / "relion").mkdir(exist_ok=True)
     common = "--o relion/run --particle_diameter 420 --j 1 --pool 30 --preread_images --dont_check_norm --zero_mask"
@@ -140,18 +144,19 @@ def classes(cases: Cases, chosen: Any) -> None:
 def locate(cases: Cases, chosen: Any) -> None:
     case = cases.make("--realistic")
     own = min(ours("locate", case / "particles.star", "--sym I2")[0] for _ in range(2))
-    peer = process("relion_reconstruct --i particles.star --o relion.mrc --sym I1 --ctf".split(), case)[0]
+    peer = relion("relion_reconstruct --i particles.star --o relion.mrc --sym I1 --ctf", case)[0]
     row("locate beside relion_reconstruct", own, peer)
     count = min(chosen.iterations * 500, 5000)
     subset(case / "particles.star", "some.star", np.arange(count))
-    process("relion_particle_symmetry_expand --i some.star --o expanded.star --sym I2".split(), case)
+    relion("relion_particle_symmetry_expand --i some.star --o expanded.star --sym I2", case)
     truth = np.load(case / "truth.npz")
     mask = Grid(80, 440.0).distances_angstrom(3, truth["site"]) < 55
     for name, volume in (("shell.mrc", truth["shell"]), ("site.mrc", mask)):
         mrcfile.write(case / name, volume.astype("f4"), overwrite=True, voxel_size=5.5)
     peer = refine(
         case,
-        "--i expanded.star --ref shell.mrc --solvent_mask site.mrc --flatten_solvent --K 4 --skip_align --ctf --tau2_fudge 20 --iter 1",
+        "--i expanded.star --ref shell.mrc --solvent_mask site.mrc --flatten_solvent "
+        "--K 4 --skip_align --ctf --tau2_fudge 20 --iter 1",
     )
     row("locate beside one Class3D iteration", own, peer * 5000 / count, f"RELION had {count} of 5000 particles.")
 
@@ -159,11 +164,13 @@ def locate(cases: Cases, chosen: Any) -> None:
 def relaxation(cases: Cases, chosen: Any) -> None:
     case, count = cases.make(C7), min(chosen.iterations, 15)
     own = min(ours("locate", case / "particles.star", "--sym C7")[0] for _ in range(2))
-    process("relion_reconstruct --i particles.star --o symmetric.mrc --sym C7 --ctf".split(), case)
-    search = "--healpix_order 4 --sigma_ang 2 --oversampling 1 --offset_range 3 --offset_step 2"
+    relion("relion_reconstruct --i particles.star --o symmetric.mrc --sym C7 --ctf", case)
+    search = (
+        "--K 1 --ctf --ini_high 20 --healpix_order 4 --sigma_ang 2 --oversampling 1 --offset_range 3 --offset_step 2"
+    )
     peer = refine(
         case,
-        f"--i particles.star --ref symmetric.mrc --sym C1 --relax_sym C7 --K 1 --ctf --ini_high 20 {search} --iter {count}",
+        f"--i particles.star --ref symmetric.mrc --sym C1 --relax_sym C7 {search} --iter {count}",
     )
     stars = (case / "timed-locate" / "particles.star", case / "relion" / f"run_it{count:03d}_data.star")
     right = [cases.score("mates", case, star) for star in stars]

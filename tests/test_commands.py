@@ -136,6 +136,12 @@ def test_reframing_turns_poses_and_map_together(tmp_path, old, new):
     assert known.correlation(seen, relion.project(shell, 10, angles)) > 0.999
 
 
+def test_images_without_noise_get_a_warning(tmp_path):
+    assert main(["simulate", "--sym=C2", "--particles=100", "--box=32", "--snr=40", f"--out={tmp_path / 'set'}"]) == 0
+    summary = known.run("classify", tmp_path / "set" / "particles.star", tmp_path / "out", "--sym", "C2")
+    assert "less noise" in summary["warnings"][0]
+
+
 def test_demo_finds_its_own_feature(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path), "--quiet"]) == 0
     assert capsys.readouterr().out.split()[-1] == str(tmp_path / "locate" / "report.html")
