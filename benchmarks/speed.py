@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Callable
 
@@ -183,6 +184,12 @@ def relaxation(cases: Cases, chosen: Any) -> None:
 
 
 def scale(cases: Cases, chosen: Any) -> None:
+    matrix = np.ones((2000, 2000), np.float32)
+    with ThreadPoolExecutor(2) as pool:
+        alone, both = (
+            timed(lambda run=run: list(run(lambda _: matrix @ matrix, range(8))), 2)[0] for run in (map, pool.map)
+        )
+    print(f"On this machine, two threads of plain matrix products are {alone / both:.2f} times as fast as one.")
     star = cases.make("--particles 100000 --realistic") / "particles.star"
     tenth = subset(star, "tenth.star", np.arange(10000))
     jobs = {"stats": "", "cluster": "--clusters 10", "classify": "--clusters 10 --classes 100", "locate": ""}

@@ -11,7 +11,7 @@ from symstat import read_particles
 from symstat.imaging.ctf import ctf_values
 from symstat.imaging.grid import Grid
 from symstat.io import new_particles, require_images, write_particles
-from symstat.jobs.locate import recentred
+from symstat.jobs.hand_over import recentred
 from symstat.jobs.result import Table
 
 pytestmark = relion.needs_relion

@@ -3,28 +3,21 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from symstat.asymmetry import highlights
-from symstat.asymmetry.kmeans import balanced_kmeans, class_sums
 from symstat.errors import InputError
-from symstat.imaging.averaging import BlobFilter, align
-from symstat.imaging.projection import Projector
 from symstat.imaging.resample import frames_of_directions
-from symstat.imaging.residuals import fit_images
 from symstat.io import ImageStacks, Particles
-from symstat.jobs.averages import class_averages
 from symstat.jobs.cluster import describe_clusters, find_clusters, input_classes, members
-from symstat.jobs.images import batch_size, choose_grid, sample_of
+from symstat.jobs.cluster_classes import ClusterTask, describe_classes, store_aligned
+from symstat.jobs.images import choose_grid, sample_of
 from symstat.jobs.memory import fit_to_budget
 from symstat.jobs.preparation import prepare
 from symstat.jobs.result import Result, Table
-from symstat.jobs.symmetric import SymmetricPart, map_sample_size
-from symstat.jobs.workspace import Arrays, RecordFile, Workspace, split
+from symstat.jobs.symmetric import map_sample_size
+from symstat.jobs.workspace import Arrays, Workspace
 from symstat.options import MAX_CLASSES, MAX_CLASSES_PER_CLUSTER, ClassifyOptions, ClusterOptions
 from symstat.orientations import cluster_directions
 from symstat.symmetry import PointGroup
@@ -33,7 +26,6 @@ log = logging.getLogger(__name__)
 
 _CLASSES_PER_MATE = 5 / 3  # the paper's 100 classes for 60 mates
 _LEAST_PER_CLASS = 25
-_BOX_PER_SIGMA = 7
 
 
 def classify(
@@ -69,18 +61,18 @@ def classify(
     batches = prepared.images.batches(np.setdiff1d(wanted, prepared.left_out))
     work.map(
         "residuals",
-        partial(_store_aligned, prepared.images.file, aligned, prepared.part),
+        partial(store_aligned, prepared.images.file, aligned, prepared.part),
         [(rows, operators[rows], frames[views["labels"][rows]]) for rows in batches],
         "Aligning residuals",
     )
-    task = _ClusterTask(aligned, prepared.part.model.projector, mask_radius, class_count, group.order, options)
+    task = ClusterTask(aligned, prepared.part.model.projector, mask_radius, class_count, group.order, options)
     outcomes = work.map("classes", task, [(number, by_cluster[number]) for number in chosen], "Balanced K-means")
 
     poses, numbers = particles.poses @ operators, np.zeros(len(particles), int)
     classes = []
     for place, (number, outcome) in enumerate(zip(chosen, outcomes)):
         numbers[by_cluster[number]] = outcome["labels"] + place * class_count + 1
-        classes += _describe_classes(outcome, place * class_count + 1, number + 1, grid.size)
+        classes += describe_classes(outcome, place * class_count + 1, number + 1, grid.size)
     boxed = sum(bool(entry["highlights"]) for entry in classes)
     log.info("%d of %d classes show a feature that noise does not explain.", boxed, len(classes))
     rows, cluster_numbers = np.setdiff1d(np.arange(len(particles)), prepared.left_out), views["labels"] + 1
@@ -162,82 +154,3 @@ def _class_count(clusters: dict[int, np.ndarray], group: PointGroup, options: Cl
             f"is {MAX_CLASSES} classes in all. Ask for fewer with --classes or --clusters."
         )
     return count
-
-
-def _store_aligned(
-    source: RecordFile, target: RecordFile, part: SymmetricPart, batch: tuple[np.ndarray, ...]
-) -> Arrays:
-    rows, operators, frames = batch
-    spectra, ctfs, poses = source.read(rows)
-    # The moved poses all lie near one direction, which keeps the projections within the cache.
-    fit = fit_images(part.model, part.sign * spectra, ctfs, poses @ operators)
-    target.write(rows, *align(fit.residuals, fit.ctfs, fit.poses, frames, part.model.projector.grid))
-    return {}
-
-
-@dataclass(frozen=True)
-class _ClusterTask:
-    """Evidence, K-means and averages for one orientation cluster."""
-
-    aligned: RecordFile
-    symmetric: Projector
-    mask_radius_angstrom: float
-    class_count: int
-    order: int
-    options: ClassifyOptions
-
-    def __call__(self, cluster: tuple[int, np.ndarray]) -> Arrays:
-        number, rows = cluster
-        blobs = BlobFilter(self.symmetric.grid, self.mask_radius_angstrom)
-        batches = split(np.arange(len(rows)), batch_size(blobs.grid))
-        histograms = highlights.empty_histograms(len(blobs.points))
-        for batch in batches:
-            spectra, weights, _ = self.aligned.read(rows[batch])
-            for sigma, counts in zip(highlights.BLOB_SIGMAS_PIXELS, histograms):
-                highlights.count_values(blobs(spectra, weights, sigma), counts)
-        evidence = highlights.weigh_evidence(histograms, blobs.points, self.order)
-
-        values, features = np.empty((2, len(rows), len(blobs.points)), np.float32)
-        for batch in batches:
-            spectra, weights, poses = self.aligned.read(rows[batch])
-            values[batch] = features[batch] = blobs(spectra, weights, evidence.sigma_pixels)
-            if self.options.no_subtract:
-                features[batch] += blobs(self.symmetric.project(poses) * weights, weights, evidence.sigma_pixels)
-        if not self.options.no_subtract:
-            features = highlights.clustering_features(features, evidence)
-        found = balanced_kmeans(features, self.class_count, self.options.rounds, self.options.seed + number)
-
-        sizes = np.bincount(found.labels)
-        means = np.stack(
-            [class_sums(values, labels, len(sizes)) / np.bincount(labels)[:, None] for labels in found.history], 1
-        )
-        means = np.pad(means, [(0, 0), (0, self.options.rounds + 1 - len(found.history)), (0, 0)], mode="edge")
-        boxes = [
-            (label, box.x, box.y, box.score, box.height, _BOX_PER_SIGMA * evidence.sigma_pixels)
-            for label, size in enumerate(sizes)
-            for box in highlights.find_highlights(means[label, -1], size, evidence, blobs.points)
-        ]
-        labelled = ((*self.aligned.read(rows[batch]), found.labels[batch]) for batch in batches)
-        return {
-            "labels": found.labels,
-            "rounds": blobs.as_images(means.astype(np.float16)),
-            "boxes": np.array(boxes).reshape(-1, 6),
-            **class_averages(labelled, self.class_count, self.symmetric),
-        }
-
-
-def _describe_classes(outcome: Arrays, first_number: int, cluster_number: int, size: int) -> list[dict[str, Any]]:
-    classes: list[dict[str, Any]] = [
-        {"number": first_number + label, "cluster": cluster_number, "size": members, "highlights": []}
-        for label, members in enumerate(np.bincount(outcome["labels"]))
-    ]
-    for label, x, y, score, height, width in outcome["boxes"].round(2):
-        box = {
-            "x": round(x + size // 2, 2),
-            "y": round(y + size // 2, 2),
-            "score": score,
-            "height": height,
-            "width": width,
-        }
-        classes[int(label)]["highlights"].append(box)
-    return classes

@@ -10,16 +10,16 @@ from scipy import ndimage
 
 from symstat.asymmetry.search import search_points
 from symstat.errors import InputError
-from symstat.imaging.grid import Grid, soft_edge
-from symstat.imaging.reconstruction import shell_correlation
+from symstat.imaging.grid import Grid
 from symstat.io import ImageStacks, Particles
-from symstat.jobs.images import Images, choose_grid
+from symstat.jobs.hand_over import hand_over
+from symstat.jobs.images import choose_grid
 from symstat.jobs.memory import fit_to_budget
-from symstat.jobs.poses import assign_mates, describe_views, difference_maps, view_classes
 from symstat.jobs.preparation import map_on_grid, prepare
 from symstat.jobs.result import Result, Table
-from symstat.jobs.sites import Residuals, Site, find_sites
-from symstat.jobs.symmetric import SymmetricPart, store_residuals
+from symstat.jobs.site_fit import Site
+from symstat.jobs.sites import find_sites
+from symstat.jobs.symmetric import store_residuals
 from symstat.jobs.workspace import Workspace
 from symstat.options import LocateOptions
 from symstat.symmetry import PointGroup
@@ -27,11 +27,6 @@ from symstat.symmetry import PointGroup
 log = logging.getLogger(__name__)
 
 _LEAST_PARTICLES = 50
-_PROBABILITY_COLUMNS = {
-    "feature_probability": "symstatFeatureProbability",
-    "site_probability": "symstatSiteProbability",
-    "mate_probability": "symstatMateProbability",
-}
 
 
 def locate(
@@ -78,7 +73,7 @@ def locate(
             sites=[_describe_site(number, site) for number, site in enumerate(findings.sites, 1)],
         )
         if findings.sites:
-            _hand_over(work, result, usable, images, prepared.part, findings.sites[0], options)
+            hand_over(work, result, usable, images, prepared.part, findings.sites[0], options)
     if not result.summary["detected"] and (options.subparticles or options.min_probability is not None):
         log.warning("No feature was detected, so there are no sub-particles or confident particles to write.")
     result.arrays["directions"] = result.tables["particles.star"].poses[:, 2].astype(np.float32)
@@ -148,97 +143,3 @@ def _describe_site(number: int, site: Site) -> dict[str, Any]:
             "distribution": np.trim_zeros(distribution.round(3), "b"),
         },
     }
-
-
-def _hand_over(
-    work: Workspace,
-    result: Result,
-    particles: Particles,
-    images: Images,
-    part: SymmetricPart,
-    site: Site,
-    options: LocateOptions,
-) -> None:
-    """Add the poses, maps and class averages of a site to the result."""
-    grid, group, template = images.grid, site.feature.group, site.feature.template
-    source, position = Residuals(images.file, grid, group), template.centre * grid.pixel_angstrom
-    assigned = assign_mates(work, images, source, site, options.seed)
-    differences = difference_maps(work, images, source, assigned.pop("half_operators"))
-    poses = particles.poses @ group.matrices[assigned["operators"]]
-    # Under about 300 classes a class spans so many views that the feature blurs, so small sets get small classes.
-    suited = max(min(len(poses) // 20, 300), min(len(poses) // 100, 1000))
-    count = min(options.classes or suited, len(poses))
-    views = view_classes(
-        work, images.rows, source, part.model.projector, poses[:, 2], assigned["operators"], count, options.seed
-    )
-
-    symmetric = result.images["symmetric.mrc"]
-    halves = symmetric + differences
-    mask = soft_edge(
-        grid.distances_angstrom(3, position), (template.radius + 1) * grid.pixel_angstrom, 4 * grid.pixel_angstrom
-    )
-    result.images["asymmetric.mrc"], result.images["difference.mrc"] = halves.mean(axis=0), differences.mean(axis=0)
-    result.images.update({"half1.mrc": halves[0], "half2.mrc": halves[1], "mask.mrc": mask})
-    result.images.update({"classes.mrcs": views["averages"], "differences.mrcs": views["differences"]})
-    whole, local = shell_correlation(*halves), shell_correlation(*(halves * mask))
-    frequencies = np.arange(len(whole)) / grid.field_angstrom
-    result.arrays.update(assigned, classes=views["labels"] + 1, fsc_frequencies=frequencies, fsc=whole, fsc_site=local)
-    result.summary.update(
-        resolution_angstrom=_resolution(frequencies, whole),
-        site_resolution_angstrom=_resolution(frequencies, local),
-        classes=describe_views(views, site),
-    )
-
-    columns = {
-        "rlnClassNumber": views["labels"] + 1,
-        **{label: assigned[name] for name, label in _PROBABILITY_COLUMNS.items()},
-    }
-    if site.copies.several:
-        columns["symstatCopies"] = assigned["copy_probabilities"].sum(axis=1)
-        result.arrays["copy_positions"] = site.feature.copy_positions * grid.pixel_angstrom
-    table = result.tables["particles.star"] = Table(particles, poses, columns)
-    if _crowded(poses[:, 2], group):
-        _warn(
-            result,
-            "The assigned views crowd into few of the symmetry's units. Either the feature decides how particles lie "
-            "in the ice, or something that is tied to the image was taken for it. Look at the class averages.",
-        )
-    if options.subparticles:
-        result.tables["subparticles.star"] = recentred(table, position)
-    if options.min_probability is not None:
-        sure = np.flatnonzero(assigned["feature_probability"] * assigned["site_probability"] >= options.min_probability)
-        if len(sure):
-            chosen = {label: values[sure] for label, values in columns.items()}
-            result.tables["confident.star"] = Table(particles.take(sure), poses[sure], chosen)
-        else:
-            _warn(result, "No particle reaches --min-probability, so confident.star is not written.")
-
-
-def _warn(result: Result, sentence: str) -> None:
-    result.summary["warnings"].append(sentence)
-    log.warning("%s", sentence)
-
-
-def _crowded(directions: np.ndarray, group: PointGroup) -> bool:
-    """Whether two particles share an asymmetric unit more than twice as often as by chance."""
-    counts = np.bincount((directions @ (group.matrices @ group.unit_centre).T).argmax(axis=1))
-    return bool(group.order * counts @ (counts - 1) > 2 * len(directions) ** 2)
-
-
-def recentred(table: Table, position_angstrom: np.ndarray) -> Table:
-    """The same images with their origin on a point of the map, and the defocus at that point's height.
-
-    The sign is that of RELION's Ewald sphere: a point further along the viewing direction has less underfocus.
-    """
-    particles, offsets = table.particles, table.poses @ position_angstrom
-    columns = dict(table.columns)
-    if particles.ctf is not None:
-        columns["rlnDefocusU"] = particles.ctf.defocus_u_angstrom - offsets[:, 2]
-        columns["rlnDefocusV"] = particles.ctf.defocus_v_angstrom - offsets[:, 2]
-    return Table(particles, table.poses, columns, particles.origins_angstrom - offsets[:, :2])
-
-
-def _resolution(frequencies: np.ndarray, correlation: np.ndarray) -> float:
-    """Of the last shell before the FSC first falls under 0.143."""
-    failing = np.flatnonzero(correlation[2:] < 0.143)
-    return round(1 / frequencies[failing[0] + 1 if len(failing) else -1], 1)

@@ -18,7 +18,7 @@ from symstat.io import poses_to_euler_degrees
 from symstat.jobs.averages import class_averages
 from symstat.jobs.cluster import members
 from symstat.jobs.images import Images, batch_size
-from symstat.jobs.sites import Residuals, Site
+from symstat.jobs.site_fit import Residuals, Site
 from symstat.jobs.symmetric import half_sums
 from symstat.jobs.workspace import Arrays, Workspace, joined, split
 from symstat.orientations import cluster_directions
