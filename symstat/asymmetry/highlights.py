@@ -16,6 +16,7 @@ from symstat.compiled import fast_kernel
 BLOB_SIGMAS_PIXELS = (1.2, 1.7, 2.4, 3.4)
 _HEIGHTS = (1.5, 2.2, 3.0, 4.5)  # of a blob, in standard deviations of one filtered image
 _BINS, _BINS_PER_SIGMA = 64, 4
+_RING_SPREADS = 6.0
 _FALSE_ALARM_RATE = 0.01  # per cluster
 
 
@@ -62,14 +63,21 @@ def weigh_evidence(histograms: np.ndarray, points: np.ndarray, order: int) -> Ev
     shares = sorted({min(copies / order, 0.5) for copies in (0.3, 1, 5)})
     kinds = list(product((1, -1), _HEIGHTS, shares))
     per_bin = [_mixture_log_ratio(sign * values, height, share) for sign, height, share in kinds]
-    ratios = np.einsum("wpb,kb->wkp", histograms.astype(float), np.minimum(per_bin, 6.0), optimize=True)
-    # Neighbours, ice and junk are tied to no view, so they raise whole rings.
-    rings = np.maximum(np.rint(np.hypot(*points.T) / 2), 2)
-    for ring in np.unique(rings):
-        floor = np.quantile(ratios[:, :, rings == ring], 0.25, axis=2, keepdims=True)
-        scatter = np.sqrt(2 * np.maximum(floor, 0))
-        ratios[:, :, rings == ring] -= np.maximum(floor, 0) + 5 * scatter
+    terms = np.minimum(per_bin, 6.0)
+    ratios, squares = (
+        np.einsum("wpb,kb->wkp", histograms.astype(float), terms**power, optimize=True) for power in (1, 2)
+    )
+    spreads = np.sqrt(np.maximum(squares - ratios**2 / histograms[0, 0].sum(), 0))
     threshold = float(np.log(len(points) * len(kinds) / _FALSE_ALARM_RATE))
+    # Neighbours, ice and junk are tied to no view, so they raise whole rings. A place must also stand out from its ring.
+    radii, ratios_before = np.hypot(*points.T), ratios.copy()
+    rings = np.maximum(np.rint(radii), 4)
+    for ring in np.unique(rings):
+        around = (rings >= ring) & (rings <= ring + 1)
+        floor, spread = (
+            np.quantile(values[:, :, around], 0.3, axis=2, keepdims=True) for values in (ratios_before, spreads)
+        )
+        ratios[:, :, rings == ring] -= np.maximum(np.maximum(floor, 0), floor + _RING_SPREADS * spread - threshold)
     support = np.maximum(ratios - threshold, 0).sum(axis=2) / np.array(BLOB_SIGMAS_PIXELS)[:, None] ** 2
     support[:, len(kinds) // 2 :] *= 0.7  # under C2, a blob on one mate is also a hole on the other
     width, kind = np.unravel_index(support.argmax(), support.shape)

@@ -39,20 +39,30 @@ class Fit:
     products: np.ndarray
 
 
-def fit_images(model: SymmetricModel, spectra: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> Fit:
-    """Subtract the best-fitting projection of the symmetric map from each of (N, M) centred spectra."""
+def fit_images(
+    model: SymmetricModel,
+    spectra: np.ndarray,
+    ctfs: np.ndarray,
+    poses: np.ndarray,
+    rng: np.random.Generator | None = None,
+) -> Fit:
+    """Subtract the best-fitting projection of the symmetric map from each of (N, M) centred spectra.
+
+    The best fit also takes out some noise, most of it where the map has edges, and a test could mistake the quieter
+    places for structure. With `rng` the fit is drawn from its posterior, which leaves the noise the same everywhere.
+    """
     whitening = (1 / model.noise).astype(np.float32)
     fit = Fit(spectra * whitening, ctfs * whitening, poses.copy(), np.empty((len(poses), 8, 8)))
     for start in range(0, len(poses), _CHUNK):
         rows = slice(start, start + _CHUNK)
         fit.residuals[rows], fit.poses[rows], fit.products[rows] = _fit_chunk(
-            model, fit.residuals[rows], fit.ctfs[rows], fit.poses[rows]
+            model, fit.residuals[rows], fit.ctfs[rows], fit.poses[rows], rng
         )
     return fit
 
 
 def _fit_chunk(
-    model: SymmetricModel, spectra: np.ndarray, ctfs: np.ndarray, poses: np.ndarray
+    model: SymmetricModel, spectra: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, rng: np.random.Generator | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     grid = model.projector.grid
     basis = np.empty((len(poses), NUISANCES + 1, spectra.shape[1]), np.complex64)
@@ -66,14 +76,22 @@ def _fit_chunk(
         if step == 0:
             first_products = products
         pull = products[:, :-1, -1] - moved * precision
-        change = np.linalg.solve(products[:, :-1, :-1] + np.diag(precision), pull[:, :, None])[:, :, 0]
+        curvature = products[:, :-1, :-1] + np.diag(precision)
+        change = np.linalg.solve(curvature, pull[:, :, None])[:, :, 0]
         moved[:, 1:6] += change[:, 1:6]
         poses = poses @ Rotation.from_rotvec(-change[:, 3:6]).as_matrix()
         if step == model.steps - 1:
-            mix = np.append(-change, np.ones((len(poses), 1)), axis=1).astype(np.float32)
+            drawn = change if rng is None else change + _posterior_scatter(curvature, rng)
+            mix = np.append(-drawn, np.ones((len(poses), 1)), axis=1).astype(np.float32)
             spectra = _combined(mix, real).view(np.complex64)
         spectra = grid.shifted(spectra, -change[:, 1:3] * grid.pixel_angstrom)
     return spectra, poses, first_products
+
+
+def _posterior_scatter(curvature: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    scale = np.sqrt(np.einsum("nii->ni", curvature))
+    root = np.linalg.cholesky(curvature / scale[:, None] / scale[:, :, None] + 1e-5 * np.eye(NUISANCES))
+    return np.linalg.solve(root.transpose(0, 2, 1), rng.standard_normal((*scale.shape, 1)))[:, :, 0] / scale
 
 
 @fast_kernel

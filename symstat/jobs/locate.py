@@ -60,7 +60,7 @@ def locate(
     )
     result.summary.update(prepared.summary())
     if prepared.part.better_symbol is None:
-        images = store_residuals(work, prepared.images, prepared.part, rows)
+        images = store_residuals(work, prepared.images, prepared.part, options.seed)
         findings = find_sites(work, images, group, points, options)
         first = findings.first_search
         result.arrays.update(search_points=first["points"] * grid.pixel_angstrom, search_evidence=first["evidence"])

@@ -19,7 +19,7 @@ from symstat.symmetry.frames import frame_change
 def reframe(particles: Particles, group: PointGroup, options: ReframeOptions, out: Path | str, overwrite: bool) -> None:
     target = PointGroup.parse(options.to)
     turn, files = frame_change(group, target), ["particles.star"]
-    inputs = [particles.path, *([options.map] if options.map else [])]
+    inputs = [Path(path) for path in (particles.path, options.map) if path]
     with destination(out, "reframe", inputs, overwrite) as (_, folder):
         if options.map:
             volume, pixel = read_map(options.map)

@@ -184,15 +184,22 @@ def _back_project_residuals(file: RecordFile, sign: int, model: SymmetricModel, 
     return sums
 
 
-def store_residuals(work: Workspace, images: Images, part: SymmetricPart, rows: np.ndarray) -> Images:
-    """Whitened residuals, whitened CTFs and fitted poses of the rows, in a scratch file of their own."""
+def store_residuals(work: Workspace, images: Images, part: SymmetricPart, seed: int) -> Images:
+    """Whitened residuals, whitened CTFs and fitted poses, in a scratch file of their own."""
     file = work.records("residuals", images.file.coefficients)
-    work.map("residuals", partial(_store_residuals, images.file, file, part), images.batches(rows), "Residual images")
-    return replace(images, file=file, rows=rows)
+    work.map(
+        "residuals",
+        partial(_store_residuals, images.file, file, part, seed),
+        images.batches(images.rows),
+        "Residual images",
+    )
+    return replace(images, file=file)
 
 
-def _store_residuals(source: RecordFile, target: RecordFile, part: SymmetricPart, rows: np.ndarray) -> Arrays:
+def _store_residuals(
+    source: RecordFile, target: RecordFile, part: SymmetricPart, seed: int, rows: np.ndarray
+) -> Arrays:
     spectra, ctfs, poses = source.read(rows)
-    fit = fit_images(part.model, part.sign * spectra, ctfs, poses)
+    fit = fit_images(part.model, part.sign * spectra, ctfs, poses, np.random.default_rng([seed, rows[0], 1]))
     target.write(rows, fit.residuals, fit.ctfs, fit.poses)
     return {}
