@@ -69,7 +69,7 @@ def weigh_evidence(histograms: np.ndarray, points: np.ndarray, order: int) -> Ev
     )
     spreads = np.sqrt(np.maximum(squares - ratios**2 / histograms[0, 0].sum(), 0))
     threshold = float(np.log(len(points) * len(kinds) / _FALSE_ALARM_RATE))
-    # Neighbours, ice and junk are tied to no view, so they raise whole rings. A place must also stand out from its ring.
+    # Neighbours, ice and junk are tied to no view and raise whole rings, so a place must stand out from its ring.
     radii, ratios_before = np.hypot(*points.T), ratios.copy()
     rings = np.maximum(np.rint(radii), 4)
     for ring in np.unique(rings):

@@ -88,6 +88,27 @@ def _fit_chunk(
     return spectra, poses, first_products
 
 
+def without_nuisances(
+    projector: Projector, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Whitened residuals with all that a nuisance could explain replaced by fresh noise.
+
+    This gives up a little signal, but no longer depends on the priors being right, as a test must not.
+    """
+    cleaned = np.empty(residuals.shape, np.complex64)
+    for start in range(0, len(poses), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        basis = np.empty((len(poses[rows]), NUISANCES + 1, residuals.shape[1]), np.complex64)
+        projector.project_with_changes(poses[rows], ctfs[rows], basis)
+        basis[:, NUISANCES] = residuals[rows]
+        products = _inner_products(basis.view(np.float32))
+        curvature = products[:, :-1, :-1] * (1 + 1e-4 * np.eye(NUISANCES)) + 1e-20 * np.eye(NUISANCES)
+        drawn = np.linalg.solve(curvature, products[:, :-1, -1:])[:, :, 0] + _posterior_scatter(curvature, rng)
+        mix = np.append(-drawn, np.ones((len(drawn), 1)), axis=1).astype(np.float32)
+        cleaned[rows] = _combined(mix, basis.view(np.float32)).view(np.complex64)
+    return cleaned
+
+
 def _posterior_scatter(curvature: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     scale = np.sqrt(np.einsum("nii->ni", curvature))
     root = np.linalg.cholesky(curvature / scale[:, None] / scale[:, :, None] + 1e-5 * np.eye(NUISANCES))

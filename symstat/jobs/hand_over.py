@@ -13,7 +13,6 @@ from symstat.jobs.images import Images
 from symstat.jobs.poses import assign_mates, describe_views, difference_maps, view_classes
 from symstat.jobs.result import Result, Table
 from symstat.jobs.site_fit import Residuals, Site
-from symstat.jobs.symmetric import SymmetricPart
 from symstat.jobs.workspace import Workspace
 from symstat.options import LocateOptions
 from symstat.symmetry import PointGroup
@@ -32,22 +31,20 @@ def hand_over(
     result: Result,
     particles: Particles,
     images: Images,
-    part: SymmetricPart,
+    source: Residuals,
     site: Site,
     options: LocateOptions,
 ) -> None:
     """Add the poses, maps and class averages of a site to the result."""
     grid, group, template = images.grid, site.feature.group, site.feature.template
-    source, position = Residuals(images.file, grid, group), template.centre * grid.pixel_angstrom
+    position = template.centre * grid.pixel_angstrom
     assigned = assign_mates(work, images, source, site, options.seed)
     differences = difference_maps(work, images, source, assigned.pop("half_operators"))
     poses = particles.poses @ group.matrices[assigned["operators"]]
     # Under about 300 classes a class spans so many views that the feature blurs, so small sets get small classes.
     suited = max(min(len(poses) // 20, 300), min(len(poses) // 100, 1000))
     count = min(options.classes or suited, len(poses))
-    views = view_classes(
-        work, images.rows, source, part.model.projector, poses[:, 2], assigned["operators"], count, options.seed
-    )
+    views = view_classes(work, images.rows, source, poses[:, 2], assigned["operators"], count, options.seed)
 
     symmetric = result.images["symmetric.mrc"]
     halves = symmetric + differences

@@ -17,7 +17,7 @@ from symstat.jobs.images import choose_grid
 from symstat.jobs.memory import fit_to_budget
 from symstat.jobs.preparation import map_on_grid, prepare
 from symstat.jobs.result import Result, Table
-from symstat.jobs.site_fit import Site
+from symstat.jobs.site_fit import Residuals, Site
 from symstat.jobs.sites import find_sites
 from symstat.jobs.symmetric import store_residuals
 from symstat.jobs.workspace import Workspace
@@ -61,7 +61,8 @@ def locate(
     result.summary.update(prepared.summary())
     if prepared.part.better_symbol is None:
         images = store_residuals(work, prepared.images, prepared.part, options.seed)
-        findings = find_sites(work, images, group, points, options)
+        source = Residuals(images.file, grid, group, prepared.part.model.projector)
+        findings = find_sites(work, source, images, points, options)
         first = findings.first_search
         result.arrays.update(search_points=first["points"] * grid.pixel_angstrom, search_evidence=first["evidence"])
         result.summary.update(
@@ -73,7 +74,7 @@ def locate(
             sites=[_describe_site(number, site) for number, site in enumerate(findings.sites, 1)],
         )
         if findings.sites:
-            hand_over(work, result, usable, images, prepared.part, findings.sites[0], options)
+            hand_over(work, result, usable, images, source, findings.sites[0], options)
     if not result.summary["detected"] and (options.subparticles or options.min_probability is not None):
         log.warning("No feature was detected, so there are no sub-particles or confident particles to write.")
     result.arrays["directions"] = result.tables["particles.star"].poses[:, 2].astype(np.float32)

@@ -11,7 +11,6 @@ from symstat.asymmetry.copies import copy_probabilities
 from symstat.asymmetry.feature import score_mates
 from symstat.asymmetry.mates import choose_mates, posteriors
 from symstat.imaging.averaging import align
-from symstat.imaging.projection import Projector
 from symstat.imaging.reconstruction import back_project, empty_sums, solve_map
 from symstat.imaging.resample import frames_of_directions
 from symstat.io import poses_to_euler_degrees
@@ -94,7 +93,6 @@ def view_classes(
     work: Workspace,
     rows: np.ndarray,
     source: Residuals,
-    symmetric: Projector,
     directions: np.ndarray,
     operators: np.ndarray,
     count: int,
@@ -116,11 +114,11 @@ def view_classes(
         tasks.append((table, views["frames"][classes]))
     return {
         **views,
-        **joined(work.map("averages", partial(_average_views, source, symmetric), tasks, "Class averages")),
+        **joined(work.map("averages", partial(_average_views, source), tasks, "Class averages")),
     }
 
 
-def _average_views(source: Residuals, symmetric: Projector, task: tuple[np.ndarray, np.ndarray]) -> Arrays:
+def _average_views(source: Residuals, task: tuple[np.ndarray, np.ndarray]) -> Arrays:
     table, frames = task
 
     def batches() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
@@ -132,7 +130,7 @@ def _average_views(source: Residuals, symmetric: Projector, task: tuple[np.ndarr
                 labels,
             )
 
-    return class_averages(batches(), len(frames), symmetric)
+    return class_averages(batches(), len(frames), source.symmetric)
 
 
 def describe_views(views: Arrays, site: Site) -> list[dict[str, Any]]:

@@ -13,6 +13,7 @@ from symstat.asymmetry.feature import Feature, score_mates
 from symstat.asymmetry.mates import fit_scale_and_occupancy, posteriors
 from symstat.asymmetry.template import MateScorer, Template, empty_patch_sums, estimate_template, turned_to_match
 from symstat.imaging.grid import Grid
+from symstat.imaging.projection import Projector
 from symstat.imaging.resample import cache_sized
 from symstat.jobs.images import batch_size
 from symstat.jobs.workspace import Arrays, RecordFile, Workspace, joined, split
@@ -32,6 +33,7 @@ class Residuals:
     file: RecordFile
     grid: Grid
     group: PointGroup
+    symmetric: Projector
     known: tuple[Feature, ...] = ()
 
     def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

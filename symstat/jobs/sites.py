@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from symstat.asymmetry import search
+from symstat.imaging.residuals import without_nuisances
 from symstat.jobs.images import Images
 from symstat.jobs.site_fit import Residuals, Site, fit_site, restored_site
 from symstat.jobs.symmetric import summed
 from symstat.jobs.workspace import Arrays, Workspace
 from symstat.options import LocateOptions
-from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
 
@@ -34,11 +34,11 @@ class Findings:
 
 
 def find_sites(
-    work: Workspace, images: Images, group: PointGroup, points: np.ndarray, options: LocateOptions
+    work: Workspace, source: Residuals, images: Images, points: np.ndarray, options: LocateOptions
 ) -> Findings:
     rng = np.random.default_rng(options.seed)
     halves = [rng.permutation(images.half(number)) for number in (1, 2)]
-    source, searches = Residuals(images.file, images.grid, group), []
+    group, searches = source.group, []
     sites: list[Site] = []
     for number in range(1, options.max_sites + 1):
         found = work.checkpoint(f"search-{number}", partial(_search_both_ways, work, source, halves, points, options))
@@ -101,4 +101,6 @@ def _search_batch(source: Residuals, points: np.ndarray, decoys: int, seed: int,
 
 def _test_batch(source: Residuals, candidate: search.Candidate, seed: int, rows: np.ndarray) -> np.ndarray:
     rng = np.random.default_rng([seed, rows[0]])
-    return search.held_out_gains(*source.read(rows), source.grid, source.group, candidate, rng)
+    residuals, ctfs, poses = source.read(rows)
+    residuals = without_nuisances(source.symmetric, residuals, ctfs, poses, rng)
+    return search.held_out_gains(residuals, ctfs, poses, source.grid, source.group, candidate, rng)
