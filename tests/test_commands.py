@@ -137,7 +137,8 @@ def test_reframing_turns_poses_and_map_together(tmp_path, old, new):
 
 
 def test_images_without_noise_get_a_warning(tmp_path):
-    assert main(["simulate", "--sym=C2", "--particles=100", "--box=32", "--snr=40", f"--out={tmp_path / 'set'}"]) == 0
+    options = ["--sym=C2", "--particles=300", "--box=32", "--snr=40", "--occupancy=0"]
+    assert main(["simulate", *options, f"--out={tmp_path / 'set'}"]) == 0
     summary = known.run("classify", tmp_path / "set" / "particles.star", tmp_path / "out", "--sym", "C2")
     assert "less noise" in summary["warnings"][0]
 
