@@ -23,6 +23,7 @@ from symstat.symmetry import PointGroup
 _SMALL_ROUNDS, _LARGE_ROUNDS = 3, 2
 _SMALL_ROUND_Z = 12.0  # early rounds take as many particles as would test at this z-score
 _CALIBRATION_PARTICLES = 2500  # per half
+_MOST_PARTICLES = 10000  # per half and round
 _COPY_PARTICLES = 1500
 
 
@@ -74,7 +75,7 @@ def fit_site(
     features = [Feature(blob, 0.5, group).ready()] * 2
     small = max(int(found["tested"] * (_SMALL_ROUND_Z / max(float(found["z_score"]), 1)) ** 2), 500)
     counts = [small] * _SMALL_ROUNDS + [2 * small] + [max(4 * small, _CALIBRATION_PARTICLES)] * (_LARGE_ROUNDS - 1)
-    for count in work.executor.progress(counts, "Fitting the feature"):
+    for count in work.executor.progress([min(count, _MOST_PARTICLES) for count in counts], "Fitting the feature"):
         parts = [(feature, part) for feature, rows in zip(features, halves) for part in _parts(rows[:count])]
         results = list(work.executor.map(partial(_weigh_mates, source), parts))
         middle = len(_parts(halves[0][:count]))

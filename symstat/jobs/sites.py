@@ -22,6 +22,7 @@ _SEARCH_STAGES = {750: 1, 1500: 1, 2500: 2, 5000: 3, 10000: 3, 20000: 3}  # part
 _LATER_SEARCH_LIMIT = 10000
 _ENOUGH_Z = 10.0  # the search stops early once a place is this clear
 _LATER_SITE_Z = 6.0  # what a first feature leaves behind must not pass for a second
+_LATER_SITE_SHARE = 0.15
 _TEST_PARTICLES = 20000
 
 
@@ -43,7 +44,7 @@ def find_sites(
     for number in range(1, options.max_sites + 1):
         found = work.checkpoint(f"search-{number}", partial(_search_both_ways, work, source, halves, points, options))
         searches.append(found)
-        if found["p_value"] >= options.significance or (sites and found["z_score"] < _LATER_SITE_Z):
+        if found["p_value"] >= options.significance or (sites and _is_remnant(found, searches[0])):
             break
         log.info("Site %d holds on particles that the search did not see: p = %.2g.", number, found["p_value"])
         fitted = work.checkpoint(f"site-{number}", partial(fit_site, work, source, halves, found, options))
@@ -55,6 +56,12 @@ def find_sites(
             break
         source = replace(source, known=(*source.known, feature))
     return Findings(sites, searches[0])
+
+
+def _is_remnant(found: Arrays, first: Arrays) -> bool:
+    """Enough particles make any remnant significant, so its evidence per particle is weighed against the first's."""
+    own, leading = (one["z_score"] / np.sqrt(one["tested"]) for one in (found, first))
+    return bool(found["z_score"] < _LATER_SITE_Z or own < _LATER_SITE_SHARE * leading)
 
 
 def _search_both_ways(
