@@ -1,4 +1,4 @@
-"""The search for a site, and the test of the one that it finds.
+"""The search for a site.
 
 For a place p, a particle's likelihood is that of a blob on exactly one of the copies of p. Values are taken about the
 copies' mean, which belongs to the symmetric map. The likelihood is compared with that under decoy poses: the true pose
@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy import special
 
 from symstat.compiled import fast_kernel
 from symstat.imaging.grid import Grid
@@ -26,7 +25,6 @@ _HEIGHTS = (_LOW, 2 * _LOW, -_LOW)  # with the value itself and two widths, they
 BLOBS = tuple(product(_SIGMAS_PIXELS, _HEIGHTS))
 _SPACING_PIXELS = 1.5
 _LARGEST_VALUE = 6.0  # one hot pixel must not outweigh many particles
-_TEST_DECOYS = 8
 _CLEAR_Z = 8.0
 
 
@@ -56,7 +54,7 @@ def search_points(grid: Grid, group: PointGroup) -> np.ndarray:
     return points[group.in_asymmetric_unit(points)]
 
 
-def _blob_values(residuals: np.ndarray, ctfs: np.ndarray, grid: Grid, sigma_pixels: float) -> np.ndarray:
+def blob_values(residuals: np.ndarray, ctfs: np.ndarray, grid: Grid, sigma_pixels: float) -> np.ndarray:
     """Matched-filter images with unit noise."""
     filters = ctfs * grid.gaussian(sigma_pixels * grid.pixel_angstrom)
     values = grid.to_images(residuals * filters).reshape(len(residuals), -1)
@@ -76,7 +74,7 @@ def _pixel_table(values: np.ndarray, exponentials: np.ndarray) -> np.ndarray:
     return table.ravel()
 
 
-def _decoys(poses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def decoy_poses(poses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     angles = rng.uniform(0, 2 * np.pi, (len(poses), 1))
     first, second, cosine, sine = poses[:, 0], poses[:, 1], np.cos(angles), np.sin(angles)
     return np.stack([cosine * first + sine * second, cosine * second - sine * first, poses[:, 2]], axis=1)
@@ -113,12 +111,12 @@ def search_sums(
 ) -> np.ndarray:
     """(2, P, blobs) for each place and blob: the images' log likelihood over that of decoys, and its variance."""
     columns, operators = np.ascontiguousarray(points.T, np.float32), group.matrices.astype(np.float32)
-    tried = np.stack([poses, *(_decoys(poses, rng) for _ in range(decoys))], axis=1).astype(np.float32)
+    tried = np.stack([poses, *(decoy_poses(poses, rng) for _ in range(decoys))], axis=1).astype(np.float32)
     contrast = np.array([1] + [-1 / decoys] * decoys, np.float32)
     gains = np.zeros((2, 8 * len(points)), np.float32)
     averages = np.empty((len(contrast), 2, 8 * len(points)), np.float32)
     for rows in cache_sized(len(poses)):
-        values = np.stack([_blob_values(residuals[rows], ctfs[rows], grid, sigma) for sigma in _SIGMAS_PIXELS], axis=1)
+        values = np.stack([blob_values(residuals[rows], ctfs[rows], grid, sigma) for sigma in _SIGMAS_PIXELS], axis=1)
         exponentials = np.exp(values * np.float32(_LOW))
         for start in range(0, len(values), 4):  # one logarithm serves four images
             averages[:, 0], averages[:, 1] = 1, 0
@@ -149,28 +147,3 @@ def best_candidate(sums: np.ndarray, points: np.ndarray) -> Candidate:
     merit = merit * np.where([height < 0 for _, height in BLOBS], 0.85, 1)
     place, blob = np.unravel_index(merit.argmax(), merit.shape)
     return Candidate(points[place], int(blob), float(z_scores.max()))
-
-
-def held_out_gains(
-    residuals: np.ndarray,
-    ctfs: np.ndarray,
-    poses: np.ndarray,
-    grid: Grid,
-    group: PointGroup,
-    candidate: Candidate,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """(N,) each image's log likelihood for the candidate, less its mean under decoys."""
-    values = _blob_values(residuals, ctfs, grid, candidate.sigma_pixels)
-    copies, logs = (group.matrices @ candidate.position).T, []
-    for tried in [poses, *(_decoys(poses, rng) for _ in range(_TEST_DECOYS))]:
-        x, y = (np.rint(tried[:, :2] @ copies).astype(int) + grid.size // 2).transpose(1, 0, 2)
-        at_copies = candidate.height * np.take_along_axis(values, y * grid.size + x, axis=1)
-        logs.append(np.log(np.exp(at_copies).mean(axis=1, dtype=float)) - at_copies.mean(axis=1))
-    return logs[0] - np.mean(logs[1:], axis=0)
-
-
-def significance(gains: np.ndarray) -> tuple[float, float]:
-    """The z-score of the mean gain and its one-sided p-value. Without a feature each gain has mean zero or less."""
-    z_score = float(gains.mean() / (gains.std(ddof=1) + 1e-12) * np.sqrt(len(gains)))
-    return z_score, float(special.stdtr(len(gains) - 1, -z_score))

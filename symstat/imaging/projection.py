@@ -152,14 +152,17 @@ class Projector:
         _slices(self._table(False), self.grid.size, poses, self._indices, out.view(np.float32))
         return out
 
-    def project_with_changes(self, poses: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    def project_with_changes(
+        self, poses: np.ndarray, weights: np.ndarray, out: np.ndarray, band: np.ndarray | slice = np.s_[:]
+    ) -> None:
         """Fill `out[:, :7]`, of shape (N, >= 7, M), with `weights` times each projection and its derivatives.
 
         In order: the projection; its change per pixel of shift in x and y; per radian of the map's turn about -x, -y
-        and -z; and per unit of relative shrinking.
+        and -z; and per unit of relative shrinking. `band` picks the coefficients that `weights` and `out` hold.
         """
         poses, weights = np.ascontiguousarray(poses, np.float32), np.ascontiguousarray(weights)
-        _slices_and_changes(self._table(True), self.grid.size, poses, self._indices, weights, out.view(np.float32))
+        indices = np.ascontiguousarray(self._indices[:, band])
+        _slices_and_changes(self._table(True), self.grid.size, poses, indices, weights, out.view(np.float32))
 
 
 @lru_cache(maxsize=4)

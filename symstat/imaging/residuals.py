@@ -89,23 +89,27 @@ def _fit_chunk(
 
 
 def without_nuisances(
-    projector: Projector, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, rng: np.random.Generator
+    projector: Projector, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, band: np.ndarray
 ) -> np.ndarray:
-    """Whitened residuals with all that a nuisance could explain replaced by fresh noise.
+    """(N, D, M) versions of whitened residuals for (N, 1 + D, 3, 3) poses, with zeros outside the band's coefficients.
 
-    This gives up a little signal, but no longer depends on the priors being right, as a test must not.
+    Version d has lost all that a nuisance could explain at the first pose or at pose 1 + d. It thus favours neither of
+    the two, whatever the priors and the noise are like.
     """
-    cleaned = np.empty(residuals.shape, np.complex64)
-    for start in range(0, len(poses), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        basis = np.empty((len(poses[rows]), NUISANCES + 1, residuals.shape[1]), np.complex64)
-        projector.project_with_changes(poses[rows], ctfs[rows], basis)
-        basis[:, NUISANCES] = residuals[rows]
-        products = _inner_products(basis.view(np.float32))
-        curvature = products[:, :-1, :-1] * (1 + 1e-4 * np.eye(NUISANCES)) + 1e-20 * np.eye(NUISANCES)
-        drawn = np.linalg.solve(curvature, products[:, :-1, -1:])[:, :, 0] + _posterior_scatter(curvature, rng)
-        mix = np.append(-drawn, np.ones((len(drawn), 1)), axis=1).astype(np.float32)
-        cleaned[rows] = _combined(mix, basis.view(np.float32)).view(np.complex64)
+    count, tried = poses.shape[:2]
+    basis = np.empty((count * tried, NUISANCES + 1, len(band)), np.complex64)
+    projector.project_with_changes(poses.reshape(-1, 3, 3), ctfs[:, band].repeat(tried, axis=0), basis, band)
+    basis[:, NUISANCES] = residuals[:, band].repeat(tried, axis=0)
+    real = basis.view(np.float32).reshape(count, tried, NUISANCES + 1, -1)
+    own = _inner_products(basis.view(np.float32)).reshape(count, tried, NUISANCES + 1, -1)[:, :, :-1]
+    first, other = np.broadcast_arrays(own[:, :1], own[:, 1:])
+    cross = 2 * (real[:, 1:, :-1] @ real[:, :1, :-1].swapaxes(2, 3))
+    curvature = np.block([[first[..., :-1], cross.swapaxes(2, 3)], [cross, other[..., :-1]]])
+    pull, ridge = np.concatenate([first[..., -1:], other[..., -1:]], axis=2), np.eye(2 * NUISANCES)
+    fitted = np.linalg.solve(curvature * (1 + 1e-4 * ridge) + 1e-20 * ridge, pull).astype(np.float32).swapaxes(2, 3)
+    explained = fitted[..., :NUISANCES] @ real[:, :1, :-1] + fitted[..., NUISANCES:] @ real[:, 1:, :-1]
+    cleaned = np.zeros((count, tried - 1, residuals.shape[1]), np.complex64)
+    cleaned[:, :, band] = (real[:, 1:, -1] - explained[:, :, 0]).view(np.complex64)
     return cleaned
 
 

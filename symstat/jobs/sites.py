@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from symstat.asymmetry import search
-from symstat.imaging.residuals import without_nuisances
+from symstat.asymmetry.held_out import held_out_gains, significance
 from symstat.jobs.images import Images
 from symstat.jobs.site_fit import Residuals, Site, fit_site, restored_site
 from symstat.jobs.symmetric import summed
@@ -23,7 +23,6 @@ _LATER_SEARCH_LIMIT = 10000
 _ENOUGH_Z = 10.0  # the search stops early once a place is this clear
 _LATER_SITE_Z = 6.0  # what a first feature leaves behind must not pass for a second
 _LATER_SITE_SHARE = 0.15
-_TEST_PARTICLES = 20000
 
 
 @dataclass(frozen=True)
@@ -89,11 +88,11 @@ def _search(work: Workspace, source: Residuals, halves: list[np.ndarray], points
             or (source.known and stage >= _LATER_SEARCH_LIMIT)
         ):
             break
-    tested = halves[1][: min(_TEST_PARTICLES, 3 * searched)]
+    tested = halves[1][:searched]
     z_score, p_value = 0.0, 1.0
     if not source.known or candidate.z_score > _LATER_SITE_Z - 1:
         task = partial(_test_batch, source, candidate, seed)
-        z_score, p_value = search.significance(
+        z_score, p_value = significance(
             np.concatenate([*work.executor.map(task, source.batches(tested), "Testing it")])
         )
     values = {"position": candidate.position, "blob": candidate.blob, "points": points, "evidence": sums[0].max(axis=1)}
@@ -108,6 +107,4 @@ def _search_batch(source: Residuals, points: np.ndarray, decoys: int, seed: int,
 
 def _test_batch(source: Residuals, candidate: search.Candidate, seed: int, rows: np.ndarray) -> np.ndarray:
     rng = np.random.default_rng([seed, rows[0]])
-    residuals, ctfs, poses = source.read(rows)
-    residuals = without_nuisances(source.symmetric, residuals, ctfs, poses, rng)
-    return search.held_out_gains(residuals, ctfs, poses, source.grid, source.group, candidate, rng)
+    return held_out_gains(*source.read(rows), source.symmetric, source.group, candidate, rng)
