@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 from symstat import InputError, balanced_assignment, balanced_kmeans
+from symstat.asymmetry.shortest_paths import assign_by_paths
 
 KINDS = {
     "uniform": lambda rng, n, k: rng.random((n, k)),
@@ -44,6 +45,22 @@ def test_equals_dense_kuhn_munkres(kind):
     for _ in range(30):
         cost = KINDS[kind](rng, rng.integers(1, 400), rng.integers(1, 30))
         assert total(cost, balanced_assignment(cost)) == pytest.approx(dense_optimum(cost), rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_shortest_paths_reach_the_optimum_from_any_prices(kind):
+    rng = np.random.default_rng(2)
+    for _ in range(15):
+        cost = KINDS[kind](rng, rng.integers(30, 200), rng.integers(2, 30)).astype(float)
+        labels, _ = assign_by_paths(cost, np.median(cost) * rng.normal(size=cost.shape[1]))
+        assert total(cost, labels) == pytest.approx(dense_optimum(cost), rel=1e-12, abs=0)
+
+
+def test_many_classes_along_a_line_come_out_sorted():
+    rng = np.random.default_rng(0)
+    items, classes = np.sort(rng.random(6100)), np.sort(rng.random(300))
+    labels = balanced_assignment((items[:, None] - classes) ** 2)
+    assert (np.diff(labels) >= 0).all() and set(np.bincount(labels)) == {20, 21}
 
 
 @pytest.mark.parametrize("cost", [[1, 2], [[np.nan, 1]], [[np.inf, 1]], np.zeros((3, 0)), [["a"]]])

@@ -1,7 +1,8 @@
 """The cheapest assignment of N items to K classes of equal size.
 
 Kuhn-Munkres on all N x N slots is slow. Here one price per class brings the sizes close, Kuhn-Munkres settles the near
-ties, and the absence of a negative cycle among the K x K best moves proves the whole assignment optimal.
+ties, and the absence of a negative cycle among the K x K best moves proves the whole assignment optimal. Where
+classes lie along a line, the prices can be too rough for that, and shortest paths finish the work.
 """
 
 from __future__ import annotations
@@ -10,10 +11,12 @@ import numpy as np
 from scipy.optimize import brentq, linear_sum_assignment
 from scipy.special import expit
 
+from symstat.asymmetry.shortest_paths import assign_by_paths
 from symstat.compiled import fast_kernel, kernel
 from symstat.errors import InputError
 
-_MOST_TIES = 5000
+_MOST_TIES = 2000
+_TRIES = 3
 _UNDECIDED_PER_CLASS = 2.5
 
 
@@ -43,21 +46,18 @@ def assign_with_prices(cost: np.ndarray, prices: np.ndarray | None = None) -> tu
         prices = _estimate_prices(guide, None)[0]
     sizes = count // classes + (np.argsort(np.argsort(prices)) < count % classes)
     labels = _fill_greedily(guide, prices, np.argsort(-_margins(guide, prices), kind="stable"), sizes)
-    tie_count, movers, total = min(5 * classes, _MOST_TIES), np.zeros(0, int), np.inf
+    tie_count, movers = min(5 * classes, _MOST_TIES, count), np.zeros(0, int)
     margins, _, _ = _best_moves(guide, prices, labels)
-    while True:
-        ties = np.union1d(np.argpartition(margins, min(tie_count, count) - 1)[:tie_count], movers)
-        before = cost[ties, labels[ties]]
+    for _ in range(_TRIES):
+        ties = np.union1d(np.argpartition(margins, tie_count - 1)[:tie_count], movers)
         labels[ties] = _kuhn_munkres(cost[ties], prices, np.delete(labels, ties), count // classes)
-        stalled = total < np.inf and (cost[ties, labels[ties]] - before).sum() >= 0
         margins, move_costs, move_items = _best_moves(cost, prices, labels)
         larger = np.bincount(labels, minlength=classes) > count // classes
-        total = np.abs(cost[np.arange(count), labels]).mean()
-        cycle_items, exact_prices = _negative_cycle(move_costs, move_items, larger, prices, 1e-14 * total)
-        # Kuhn-Munkres saw the last cycle. If that gained nothing, the cycle was rounding error.
-        if len(cycle_items) == 0 or stalled or len(ties) == count:
-            return labels, exact_prices if len(cycle_items) == 0 else prices
-        movers, tie_count = cycle_items, max(tie_count, min(tie_count * 3 // 2, _MOST_TIES))
+        tolerance = 1e-14 * np.abs(cost[np.arange(count), labels]).mean()
+        movers, exact_prices = _negative_cycle(move_costs, move_items, larger, prices, tolerance)
+        if len(movers) == 0 or len(ties) == count:
+            return labels, exact_prices
+    return assign_by_paths(cost, prices)
 
 
 def _kuhn_munkres(cost: np.ndarray, prices: np.ndarray, fixed: np.ndarray, size: int) -> np.ndarray:
