@@ -10,14 +10,8 @@ import tempfile
 import time
 from pathlib import Path
 
-import mrcfile
-import numpy as np
-
-
-def content(folder: Path) -> dict[str, bytes]:
-    found = {path.name: path.read_bytes() for path in [*folder.glob("*.star"), folder / "summary.json"]}
-    found.update({path.name: mrcfile.read(path).tobytes() for path in folder.glob("*.mrc*")})
-    return {**found, **{name: array.tobytes() for name, array in np.load(folder / "arrays.npz").items()}}
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from known import content
 
 
 def main() -> None:

@@ -9,7 +9,8 @@ import numpy as np
 
 from symstat.asymmetry.copies import CopyScores, overlap_profile
 from symstat.asymmetry.mates import posteriors
-from symstat.asymmetry.template import MateScorer, Template
+from symstat.asymmetry.scorer import MateScorer
+from symstat.asymmetry.template import Template
 from symstat.imaging.projection import Projector
 from symstat.imaging.resample import cache_sized
 from symstat.symmetry import PointGroup

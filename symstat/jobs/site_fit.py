@@ -9,9 +9,11 @@ import numpy as np
 
 from symstat.asymmetry import search
 from symstat.asymmetry.copies import CopyModel, fit_copies
+from symstat.asymmetry.estimation import empty_patch_sums, estimate_template
 from symstat.asymmetry.feature import Feature, score_mates
 from symstat.asymmetry.mates import fit_scale_and_occupancy, posteriors
-from symstat.asymmetry.template import MateScorer, Template, empty_patch_sums, estimate_template, turned_to_match
+from symstat.asymmetry.scorer import MateScorer
+from symstat.asymmetry.template import Template, turned_to_match
 from symstat.imaging.grid import Grid
 from symstat.imaging.projection import Projector
 from symstat.imaging.resample import cache_sized
