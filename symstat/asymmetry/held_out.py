@@ -10,14 +10,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from symstat.asymmetry.search import Candidate, blob_values, decoy_poses
+from symstat.asymmetry.search import BLOB_BAND, Candidate, blob_values, decoy_poses
 from symstat.imaging.projection import Projector
 from symstat.imaging.resample import cache_sized
 from symstat.imaging.residuals import without_nuisances
 from symstat.symmetry import PointGroup
 
 _DECOYS = 8
-_BAND = 0.6  # of Nyquist; the blobs have next to no power beyond
 
 
 def held_out_gains(
@@ -34,10 +33,11 @@ def held_out_gains(
     tried = np.stack([poses, *(decoy_poses(poses, rng) for _ in range(_DECOYS))], axis=1)
     places = np.rint(tried[:, :, :2] @ (group.matrices @ candidate.position).T).astype(int) + grid.size // 2
     pixels = places[:, :, 1] * grid.size + places[:, :, 0]
-    band = np.flatnonzero(grid.radii < _BAND * grid.size / 2)
+    band = grid.band(BLOB_BAND)
+    residuals, ctfs = band.cut(residuals), band.cut(ctfs)
     for rows in cache_sized(len(poses)):
-        cleaned = without_nuisances(symmetric, residuals[rows], ctfs[rows], tried[rows], band)
-        values = blob_values(np.concatenate(cleaned), ctfs[rows].repeat(_DECOYS, axis=0), grid, candidate.sigma_pixels)
+        cleaned = without_nuisances(symmetric, residuals[rows], ctfs[rows], tried[rows], band.kept)
+        values = blob_values(np.concatenate(cleaned), ctfs[rows].repeat(_DECOYS, axis=0), band, candidate.sigma_pixels)
         values = values.reshape(len(cleaned), _DECOYS, -1)
         true, decoy = (
             _log_likelihood(candidate.height * np.take_along_axis(values, chosen, axis=2))

@@ -90,9 +90,11 @@ class MateScorer:
     """Holds a few whitened residuals, ready for templates to be compared with each of their mates."""
 
     def __init__(self, residuals: np.ndarray, ctfs: np.ndarray, mates: np.ndarray, grid: Grid) -> None:
-        ctfs = ctfs * (grid.shells < USED_BAND * grid.size / 2)
-        self._images = grid.to_images(residuals * (ctfs * np.float32(grid.size**2)), oversampled=True)
-        self._mates, self._ctf_powers = mates, grid.shell_means(ctfs**2).astype(np.float32)
+        band = grid.band(USED_BAND)
+        ctfs = band.cut(ctfs)
+        self._images = band.to_images(band.cut(residuals) * (ctfs * np.float32(grid.size**2)), oversampled=True)
+        self._mates, self._ctf_powers = mates, np.zeros((len(ctfs), grid.size // 2), np.float32)
+        self._ctf_powers[:, : band.inner.size // 2] = band.inner.shell_means(ctfs**2)
 
     def correlate(self, template: Template, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(T, N, G) correlations with the patches of T templates in one box, and the views to pass to `norms`."""

@@ -14,12 +14,13 @@ from itertools import product
 import numpy as np
 
 from symstat.compiled import fast_kernel
-from symstat.imaging.grid import Grid
+from symstat.imaging.grid import Band, Grid
 from symstat.imaging.lanes import add_row8
 from symstat.imaging.resample import cache_sized
 from symstat.symmetry import PointGroup
 
 _SIGMAS_PIXELS = (1.7, 2.6)
+BLOB_BAND = 0.6  # of Nyquist; the blobs have next to no power beyond
 _LOW = 1.2  # a faint blob's height, in standard deviations of one filtered image
 _HEIGHTS = (_LOW, 2 * _LOW, -_LOW)  # with the value itself and two widths, they fill one vector of eight
 BLOBS = tuple(product(_SIGMAS_PIXELS, _HEIGHTS))
@@ -54,11 +55,11 @@ def search_points(grid: Grid, group: PointGroup) -> np.ndarray:
     return points[group.in_asymmetric_unit(points)]
 
 
-def blob_values(residuals: np.ndarray, ctfs: np.ndarray, grid: Grid, sigma_pixels: float) -> np.ndarray:
-    """Matched-filter images with unit noise."""
-    filters = ctfs * grid.gaussian(sigma_pixels * grid.pixel_angstrom)
-    values = grid.to_images(residuals * filters).reshape(len(residuals), -1)
-    noise = np.sqrt(2 * np.einsum("nm,nm->n", filters, filters) + 1e-30) / grid.size**2
+def blob_values(residuals: np.ndarray, ctfs: np.ndarray, band: Band, sigma_pixels: float) -> np.ndarray:
+    """Flat matched-filter images with unit noise, from spectra that are cut to the band."""
+    filters = ctfs * band.inner.gaussian(sigma_pixels * band.grid.pixel_angstrom)
+    values = band.to_images(residuals * filters).reshape(len(residuals), -1)
+    noise = np.sqrt(2 * np.einsum("nm,nm->n", filters, filters) + 1e-30) / band.grid.size**2
     return np.clip(values / noise[:, None], -_LARGEST_VALUE, _LARGEST_VALUE)
 
 
@@ -115,8 +116,10 @@ def search_sums(
     contrast = np.array([1] + [-1 / decoys] * decoys, np.float32)
     gains = np.zeros((2, 8 * len(points)), np.float32)
     averages = np.empty((len(contrast), 2, 8 * len(points)), np.float32)
+    band = grid.band(BLOB_BAND)
+    residuals, ctfs = band.cut(residuals), band.cut(ctfs)
     for rows in cache_sized(len(poses)):
-        values = np.stack([blob_values(residuals[rows], ctfs[rows], grid, sigma) for sigma in _SIGMAS_PIXELS], axis=1)
+        values = np.stack([blob_values(residuals[rows], ctfs[rows], band, sigma) for sigma in _SIGMAS_PIXELS], axis=1)
         exponentials = np.exp(values * np.float32(_LOW))
         for start in range(0, len(values), 4):  # one logarithm serves four images
             averages[:, 0], averages[:, 1] = 1, 0

@@ -40,7 +40,8 @@ class BlobFilter:
     """Matched filters for Gaussian blobs, read on a coarser grid inside a circular mask."""
 
     def __init__(self, grid: Grid, mask_radius_angstrom: float) -> None:
-        self.grid, self.coarse = grid, Grid(2 * round(grid.size * 9 / 32), grid.field_angstrom)
+        self.grid, self._band = grid, grid.band(9 / 16)
+        self.coarse = self._band.inner
         self.inside = self.coarse.distances_angstrom(2) <= mask_radius_angstrom
 
     @cached_property
@@ -48,15 +49,11 @@ class BlobFilter:
         """(P, 2) places in working pixels from the origin."""
         return pixel_points(self.coarse.size)[self.inside.ravel()] * self.grid.size / self.coarse.size
 
-    @cached_property
-    def _kept(self) -> np.ndarray:
-        return np.flatnonzero(self.grid.radii < self.coarse.size // 2 - 0.5)
-
     def __call__(self, spectra: np.ndarray, weights: np.ndarray, sigma_pixels: float) -> np.ndarray:
         """(N, P) filtered values of aligned spectra, in standard deviations of each image's noise."""
         blob = self.coarse.gaussian(sigma_pixels * self.grid.pixel_angstrom)
-        noise = np.sqrt(2 * weights.take(self._kept, axis=1) @ blob**2 + 1e-30) / self.coarse.size**2
-        images = self.coarse.to_images(spectra.take(self._kept, axis=1) * blob).reshape(len(spectra), -1)
+        noise = np.sqrt(2 * self._band.cut(weights) @ blob**2 + 1e-30) / self.coarse.size**2
+        images = self.coarse.to_images(self._band.cut(spectra) * blob).reshape(len(spectra), -1)
         return images.take(np.flatnonzero(self.inside), axis=1) / noise[:, None]
 
     def as_images(self, values: np.ndarray) -> np.ndarray:

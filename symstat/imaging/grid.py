@@ -77,17 +77,17 @@ class Grid:
         """(M,) spectrum of a Gaussian blob of unit mass."""
         return np.exp(-2 * (np.pi * sigma_angstrom * self.radii / self.field_angstrom) ** 2).astype(np.float32)
 
+    def band(self, share: float) -> Band:
+        """The shells below a share of Nyquist."""
+        return _band(self, 2 * int(np.ceil(share * self.size / 2)))
+
     def to_images(self, spectra: np.ndarray, oversampled: bool = False) -> np.ndarray:
         """(N, M) spectra to float32 images. Oversampled ones are sharpened for later bilinear interpolation."""
-        along_y, along_x = _synthesis(self.size, int(self.size * OVERSAMPLING) if oversampled else self.size)
-        plane = np.zeros((len(spectra), self.size - 1, self.size // 2), np.complex64)
-        _scatter(spectra.astype(np.complex64, copy=False), self._cells, plane.reshape(len(spectra), -1))
-        rows = np.matmul(along_y, plane).view(np.float32).reshape(-1, self.size)
-        return (rows @ along_x).reshape(len(spectra), len(along_y), len(along_y))
+        return self.band(1).to_images(spectra, oversampled)
 
     def to_spectra(self, images: np.ndarray) -> np.ndarray:
         """(N, size, size) images to spectra."""
-        along_y, along_x = _synthesis(self.size, self.size)
+        along_y, along_x = _synthesis(self.size, self.size, self.size)
         rows = images.astype(np.float32, copy=False).reshape(-1, self.size) @ along_x.T
         rows = rows.view(np.complex64).reshape(len(images), self.size, -1)
         plane = np.matmul(along_y.conj().T * np.float32(self.size**2 / 2), rows)
@@ -108,17 +108,43 @@ class Grid:
         return np.sqrt(sum(offset**2 for offset in offsets)).astype(np.float32)
 
 
+@dataclass(frozen=True)
+class Band:
+    """The low frequencies of a grid: those of the smaller grid `inner`, found at the places `kept` of a spectrum."""
+
+    grid: Grid
+    inner: Grid
+    kept: np.ndarray
+
+    def cut(self, spectra: np.ndarray) -> np.ndarray:
+        return spectra.take(self.kept, axis=-1)
+
+    def to_images(self, spectra: np.ndarray, oversampled: bool = False) -> np.ndarray:
+        """Like the whole grid's, for spectra that are cut to the band."""
+        size, width = self.grid.size, self.inner.size
+        along_y, along_x = _synthesis(size, width, int(size * OVERSAMPLING) if oversampled else size)
+        plane = np.zeros((len(spectra), width - 1, width // 2), np.complex64)
+        _scatter(spectra.astype(np.complex64, copy=False), self.inner._cells, plane.reshape(len(spectra), -1))
+        rows = np.matmul(along_y, plane).view(np.float32).reshape(-1, width)
+        return (rows @ along_x).reshape(len(spectra), len(along_y), len(along_y))
+
+
 @lru_cache(maxsize=16)
-def _synthesis(size: int, pixels: int) -> tuple[np.ndarray, np.ndarray]:
+def _band(grid: Grid, width: int) -> Band:
+    return Band(grid, Grid(width, grid.field_angstrom), np.flatnonzero(grid.shells < width // 2))
+
+
+@lru_cache(maxsize=16)
+def _synthesis(size: int, width: int, pixels: int) -> tuple[np.ndarray, np.ndarray]:
     """Fourier sums as matrices: complex along y, and from interleaved parts to real values along x.
 
     At these sizes two matrix products beat an FFT, and they skip the frequencies that are zero.
     """
-    frequencies = np.arange(1 - size // 2, size // 2)
+    frequencies = np.arange(1 - width // 2, width // 2)
     waves = np.exp(2j * np.pi * np.outer(np.arange(pixels) - pixels // 2, frequencies) / pixels) / size
     if pixels > size:
         waves /= np.sinc(frequencies / pixels) ** 2
-    along_x = np.ascontiguousarray(2 * waves[:, size // 2 - 1 :].conj(), np.complex64).view(np.float32)
+    along_x = np.ascontiguousarray(2 * waves[:, width // 2 - 1 :].conj(), np.complex64).view(np.float32)
     return waves.astype(np.complex64), np.ascontiguousarray(along_x.T)
 
 

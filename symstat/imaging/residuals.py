@@ -91,15 +91,15 @@ def _fit_chunk(
 def without_nuisances(
     projector: Projector, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, band: np.ndarray
 ) -> np.ndarray:
-    """(N, D, M) versions of whitened residuals for (N, 1 + D, 3, 3) poses, with zeros outside the band's coefficients.
+    """(N, D, B) versions of whitened residuals, which hold the B coefficients `band`, for (N, 1 + D, 3, 3) poses.
 
     Version d has lost all that a nuisance could explain at the first pose or at pose 1 + d. It thus favours neither of
     the two, whatever the priors and the noise are like.
     """
     count, tried = poses.shape[:2]
     basis = np.empty((count * tried, NUISANCES + 1, len(band)), np.complex64)
-    projector.project_with_changes(poses.reshape(-1, 3, 3), ctfs[:, band].repeat(tried, axis=0), basis, band)
-    basis[:, NUISANCES] = residuals[:, band].repeat(tried, axis=0)
+    projector.project_with_changes(poses.reshape(-1, 3, 3), ctfs.repeat(tried, axis=0), basis, band)
+    basis[:, NUISANCES] = residuals.repeat(tried, axis=0)
     real = basis.view(np.float32).reshape(count, tried, NUISANCES + 1, -1)
     own = _inner_products(basis.view(np.float32)).reshape(count, tried, NUISANCES + 1, -1)[:, :, :-1]
     first, other = np.broadcast_arrays(own[:, :1], own[:, 1:])
@@ -108,9 +108,7 @@ def without_nuisances(
     pull, ridge = np.concatenate([first[..., -1:], other[..., -1:]], axis=2), np.eye(2 * NUISANCES)
     fitted = np.linalg.solve(curvature * (1 + 1e-4 * ridge) + 1e-20 * ridge, pull).astype(np.float32).swapaxes(2, 3)
     explained = fitted[..., :NUISANCES] @ real[:, :1, :-1] + fitted[..., NUISANCES:] @ real[:, 1:, :-1]
-    cleaned = np.zeros((count, tried - 1, residuals.shape[1]), np.complex64)
-    cleaned[:, :, band] = (real[:, 1:, -1] - explained[:, :, 0]).view(np.complex64)
-    return cleaned
+    return (real[:, 1:, -1] - explained[:, :, 0]).view(np.complex64)
 
 
 def _posterior_scatter(curvature: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -15,8 +15,9 @@ import numpy as np
 
 from symstat.compiled import kernel
 from symstat.orientations.cells import Domain, outside
+from symstat.orientations.embedding import MATRIX_FORMS
 from symstat.orientations.lattice import LANES, Objective, Scratch, evaluate, least_settled_cost
-from symstat.orientations.spaces import MATRIX_FORMS, Space
+from symstat.orientations.spaces import Space
 from symstat.orientations.tree import Tree
 
 ROUNDING_ERROR = 1e-14  # of a value of the objective
