@@ -65,8 +65,10 @@ def classify(
         [(rows, operators[rows], frames[views["labels"][rows]]) for rows in batches],
         "Aligning residuals",
     )
+    work.discard(prepared.images.file)
     task = ClusterTask(aligned, prepared.part.model.projector, mask_radius, class_count, group.order, options)
     outcomes = work.map("classes", task, [(number, by_cluster[number]) for number in chosen], "Balanced K-means")
+    work.discard(aligned)
 
     poses, numbers = particles.poses @ operators, np.zeros(len(particles), int)
     classes = []

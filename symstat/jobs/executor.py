@@ -66,6 +66,13 @@ class Executor:
             with ThreadPoolExecutor(self.threads) as pool:
                 yield from _in_order(lambda item: pool.submit(task, item), items, self.threads + 2)
 
+    def meanwhile(self, chore: Callable[[], object]) -> None:
+        """Do a chore beside the work if there are threads to spare. It is finished when the executor closes."""
+        if self.threads == 1:
+            chore()
+        else:
+            self._stack.callback(self._stack.enter_context(ThreadPoolExecutor(1)).submit(chore).result)
+
     def progress(self, steps: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
         on_terminal = sys.stderr.isatty()
         bar: Iterable[Item] = tqdm(

@@ -75,6 +75,7 @@ def locate(
         )
         if findings.sites:
             hand_over(work, result, usable, images, source, findings.sites[0], options)
+        work.discard(images.file)
     if not result.summary["detected"] and (options.subparticles or options.min_probability is not None):
         log.warning("No feature was detected, so there are no sub-particles or confident particles to write.")
     result.arrays["directions"] = result.tables["particles.star"].poses[:, 2].astype(np.float32)

@@ -21,7 +21,7 @@ from symstat.symmetry import PointGroup
 log = logging.getLogger(__name__)
 
 _LEAST_PARTICLES = 10
-_NEARLY_NOISE_FREE = 20  # power over noise power, in the median shell
+_NEARLY_NOISE_FREE = 20
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,7 @@ def prepare(
     images = load_images(work, particles, stacks, grid, wanted, options.seed)
     part = fit_symmetric_part(work, images, group, reference, options.contrast, options.seed)
     warnings = [symmetry_warning(group, part.better_symbol)] if part.better_symbol else []
-    power = (np.abs(images.file.read(images.batches(images.rows)[0])[0]) ** 2).mean(axis=0)
-    if np.median(grid.shell_means(power / part.model.noise**2)) > _NEARLY_NOISE_FREE:
+    if part.power_over_noise > _NEARLY_NOISE_FREE:
         warnings.append(
             "The images have far less noise than micrographs do. Errors of interpolation then show, and may pass for a "
             "faint feature. Add noise to simulated images."

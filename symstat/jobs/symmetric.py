@@ -29,12 +29,16 @@ _LARGE_NUISANCE = 25.0
 
 @dataclass(frozen=True)
 class SymmetricPart:
-    """`sign` makes protein white. `better_symbol` names the symmetry that fits, if the given one does not."""
+    """`sign` makes protein white. `better_symbol` names the symmetry that fits, if the given one does not.
+
+    `power_over_noise` is that of the images, in the median shell.
+    """
 
     model: SymmetricModel
     sign: int
     radius_angstrom: float
     better_symbol: str | None
+    power_over_noise: float
 
 
 def map_sample_size(group: PointGroup) -> int:
@@ -50,9 +54,8 @@ def fit_symmetric_part(
     model = SymmetricModel(
         Projector(found["volume"], images.grid), found["noise"], found["priors"], int(found["steps"])
     )
-    part = SymmetricPart(
-        model, int(found["sign"]), particle_radius_angstrom(found["volume"], images.grid), str(found["better"]) or None
-    )
+    radius, better = particle_radius_angstrom(found["volume"], images.grid), str(found["better"]) or None
+    part = SymmetricPart(model, int(found["sign"]), radius, better, float(found["power_over_noise"]))
     spread = np.sqrt(model.prior_variances)
     log.info("Protein is %s; the particle's radius is %.0f A.", ["black", "white"][part.sign > 0], part.radius_angstrom)
     log.info(
@@ -117,7 +120,9 @@ def _fit(
         sums = half_sums(work, partial(_back_project_residuals, file, sign, model), halves, "Sharpening the map")
         volume = volume + solve_map(sums[0] + sums[1], grid, group.matrices)
         model = _calibrated(work, file, sign, Projector(volume, grid), sample)
+    power = (np.abs(file.read(sample[0])[0]) ** 2).mean(axis=0)
     return {
+        "power_over_noise": np.array(np.median(grid.shell_means(power / model.noise**2))),
         "volume": volume,
         "noise": model.noise,
         "priors": model.prior_variances,
@@ -185,7 +190,7 @@ def _back_project_residuals(file: RecordFile, sign: int, model: SymmetricModel, 
 
 
 def store_residuals(work: Workspace, images: Images, part: SymmetricPart, seed: int) -> Images:
-    """Whitened residuals, whitened CTFs and fitted poses, in a scratch file of their own."""
+    """Whitened residuals, whitened CTFs and fitted poses, in a scratch file that replaces the images'."""
     file = work.records("residuals", images.file.coefficients)
     work.map(
         "residuals",
@@ -193,6 +198,7 @@ def store_residuals(work: Workspace, images: Images, part: SymmetricPart, seed: 
         images.batches(images.rows),
         "Residual images",
     )
+    work.discard(images.file)
     return replace(images, file=file)
 
 

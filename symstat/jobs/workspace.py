@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Callable, Dict, Sequence, TypeVar
+from typing import Callable, Dict, Iterator, Sequence, TypeVar
 
 import numpy as np
 
@@ -56,6 +56,10 @@ class Workspace:
         path.touch()
         return RecordFile(str(path.resolve()), coefficients)
 
+    def discard(self, file: RecordFile) -> None:
+        """Delete records once every step that reads them has its checkpoint. Gigabytes take seconds to free."""
+        self.executor.meanwhile(Path(file.path).unlink)
+
 
 @dataclass(frozen=True)
 class RecordFile:
@@ -83,20 +87,27 @@ class RecordFile:
         records["padding"] = 0
         records["spectrum"], records["ctf"], records["pose"] = spectra, ctfs, poses
         with open(self.path, "r+b", buffering=0) as out:
-            for row, record in zip(rows.tolist(), records.view(np.uint8).reshape(len(rows), records.itemsize)):
+            for offset, run in _runs(rows, records):
                 done = 0
-                while done < len(record):  # a short write is followed by the error that explains it
-                    done += os.pwrite(out.fileno(), record[done:].data, row * len(record) + done)
+                while done < len(run):  # a short write is followed by the error that explains it
+                    done += os.pwrite(out.fileno(), run[done:].data, offset + done)
 
     def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Spectra, CTFs and poses."""
         records = np.empty(len(rows), self._dtype)
         with open(self.path, "rb", buffering=0) as source:
-            for row, record in zip(rows.tolist(), records.view(np.uint8).reshape(len(rows), records.itemsize)):
-                source.seek(row * len(record))
-                if source.readinto(record.data) != len(record):
+            for offset, run in _runs(rows, records):
+                source.seek(offset)
+                if source.readinto(run.data) != len(run):
                     raise OSError(f"The scratch file {self.path} was cut short. Delete its folder and run again.")
         return records["spectrum"], records["ctf"], records["pose"].copy()
+
+
+def _runs(rows: np.ndarray, records: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """The place in the file, and the bytes, of each run of consecutive rows."""
+    starts, size, content = np.flatnonzero(np.diff(rows, prepend=-2) != 1), records.itemsize, records.view(np.uint8)
+    for row, start, stop in zip(rows[starts].tolist(), starts.tolist(), [*starts[1:].tolist(), len(rows)]):
+        yield row * size, content[start * size : stop * size]
 
 
 def split(rows: np.ndarray, size: int) -> list[np.ndarray]:
