@@ -1,0 +1,44 @@
+"""Wall-clock time and peak memory of functions and commands."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any, Callable
+
+import numpy as np
+
+import symstat
+from symstat.io import write_particles
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        outcome = work()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), outcome
+
+
+def process(command: list[Any], cwd: Path) -> tuple[float, float]:
+    """Seconds and peak resident gigabytes."""
+    start = time.perf_counter()
+    child = subprocess.Popen([str(word) for word in command], cwd=cwd, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"failed: {command}")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def ours(job: str, star: Path, options: str, threads: int = 1) -> tuple[float, float]:
+    command = [sys.executable, "-m", "symstat", job, star, *options.split(), "--threads", threads, "--quiet"]
+    return process([*command, "--out", star.parent / f"timed-{job}", "--overwrite"], Path.cwd())
+
+
+def subset(star: Path, name: str, rows: np.ndarray) -> Path:
+    write_particles(star.with_name(name), symstat.read_particles(star).take(rows))
+    return star.with_name(name)
