@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 _CALIBRATION_PARTICLES = 500
 # Past this chi-square per image, the nuisances are too large for one linear fit.
 _LARGE_NUISANCE = 25.0
+# Past this one, the particle is so clear that what a single sharpening leaves could pass for a feature.
+_STRONG_SIGNAL = 1000.0
 
 
 @dataclass(frozen=True)
@@ -117,9 +119,10 @@ def _fit(
     model = _calibrated(work, file, sign, Projector(volume, grid), sample)
     if reference is None:
         # Back-projecting the residuals undoes the blur of interpolation and of pose errors.
-        sums = half_sums(work, partial(_back_project_residuals, file, sign, model), halves, "Sharpening the map")
-        volume = volume + solve_map(sums[0] + sums[1], grid, group.matrices)
-        model = _calibrated(work, file, sign, Projector(volume, grid), sample)
+        for _ in range(3 if _signal_chi_square(model, *file.read(sample[0])[1:]) > _STRONG_SIGNAL else 1):
+            sums = half_sums(work, partial(_back_project_residuals, file, sign, model), halves, "Sharpening the map")
+            volume = volume + solve_map(sums[0] + sums[1], grid, group.matrices)
+            model = _calibrated(work, file, sign, Projector(volume, grid), sample)
     power = (np.abs(file.read(sample[0])[0]) ** 2).mean(axis=0)
     return {
         "power_over_noise": np.array(np.median(grid.shell_means(power / model.noise**2))),
@@ -130,6 +133,10 @@ def _fit(
         "sign": np.array(sign),
         "better": np.array(better.symbol if better else ""),
     }
+
+
+def _signal_chi_square(model: SymmetricModel, ctfs: np.ndarray, poses: np.ndarray) -> float:
+    return float(2 * (np.abs(model.projector.project(poses) * ctfs / model.noise) ** 2).sum(axis=1).mean())
 
 
 def _scaled_to(volume: np.ndarray, reference: np.ndarray) -> np.ndarray:
