@@ -40,6 +40,8 @@ OTHERS = [
     ("--sym O --realistic --proteins 1", "copies"),
     ("--sym O --realistic --proteins 1", "second"),
 ]
+# Many particles bring out a bias that 5,000 would hide.
+LARGE_NULLS = [("C2", -10, "neighbours"), ("C3", 0, "junk"), ("C2", -10, "preferred"), ("D7", -5, "neighbours")]
 NULL_GROUPS = ("I2", "O", "T", "D7", "D2", "C7", "C3", "C2")
 
 
@@ -65,10 +67,11 @@ def features(cases: Cases, rows: list[tuple[str, str]], seed: int) -> None:
         print(f"{options} {flaw} | p {summary['p_value']:.1e} | mates {mates:.3f}{ceiling} | {sites}", flush=True)
 
 
-def nulls(cases: Cases, rows: list[tuple[str, int, str]], seed: int) -> None:
+def nulls(cases: Cases, rows: list[tuple[str, int, str]], seed: int, more: str = "") -> None:
     p_values = []
     for number, (symbol, snr, flaw) in enumerate(rows):
-        case = cases.make(f"--sym {symbol} --realistic --proteins 0 --snr {snr} --seed {100 + seed + number}", flaw)
+        options = f"--sym {symbol} --realistic --proteins 0 --snr {snr} {more} --seed {100 + seed + number}"
+        case = cases.make(options, flaw)
         _, summary = cases.run("locate", case, f"--sym {symbol}")
         p_values.append(summary["p_value"])
         print(f"{symbol} {snr} dB {flaw} | p {summary['p_value']:.3f}", *summary["warnings"], flush=True)
@@ -111,7 +114,7 @@ def feedback(cases: Cases) -> None:
 
 
 def main() -> None:
-    parts = ("features", "others", "nulls", "flawed", "hand-over", "feedback")
+    parts = ("features", "others", "nulls", "flawed", "large-nulls", "hand-over", "feedback")
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=parts, default=parts)
     arguments.add_argument("--seed", type=int, default=0, help="of the cases")
@@ -125,6 +128,7 @@ def main() -> None:
         "others": lambda: features(cases, OTHERS, chosen.seed),
         "nulls": lambda: nulls(cases, [(g, snr, "") for g in NULL_GROUPS for snr in range(-20, 1, 5)], chosen.seed),
         "flawed": lambda: nulls(cases, flawed, chosen.seed),
+        "large-nulls": lambda: nulls(cases, LARGE_NULLS, chosen.seed, "--particles 20000"),
         "hand-over": lambda: hand_over(cases),
         "feedback": lambda: feedback(cases),
     }
