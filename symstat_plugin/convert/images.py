@@ -79,7 +79,9 @@ def resampling_matrix(
     offsets = places[:, None] - (np.arange(size) - size // 2)
     if not smooth:
         return np.clip(1 - np.abs(offsets), 0, None).astype(np.float32)
-    waves = sum(np.cos(2 * np.pi * frequency * offsets / size) for frequency in range(1, (size + 1) // 2))
+    waves = np.zeros(offsets.shape)
+    for frequency in range(1, (size + 1) // 2):
+        waves += np.cos(2 * np.pi * frequency * offsets / size)
     return ((1 + 2 * waves) / size).astype(np.float32)
 
 
