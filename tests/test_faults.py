@@ -33,7 +33,10 @@ def wait_until(condition, *processes):
 
 
 def stop_at(checkpoint, stop, job, star, out):
-    process = known.start(job, star, *JOBS[job], "--threads", 1, "--out", out)
+    def hear_interrupts():  # a test run in the background passes on an ignored SIGINT
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    process = known.start(job, star, *JOBS[job], "--threads", 1, "--out", out, preexec_fn=hear_interrupts)
     wait_until(lambda: any(work_folder(out).glob(f"*/{checkpoint}.npz")), process)
     process.send_signal(stop)
     return process.communicate()[1], process.returncode

@@ -210,7 +210,7 @@ def test_no_ctf_mixed_pixel_sizes_and_blank_images(tmp_path):
     case = known.make(tmp_path, "D3", ctf=False)
     images, odd = case.images, np.arange(800) % 3 == 0
     offset = 20 - 20 * 0.94
-    images[odd] = [ndimage.affine_transform(image, [0.94] * 2, offset) for image in images[odd]]
+    images[odd] = [ndimage.affine_transform(image, 0.94 * np.eye(2), offset) for image in images[odd]]
     images[4], images[10, 3, 3] = 0, np.nan
     with pytest.warns(RuntimeWarning):
         source = read_particles(case.variant(tmp_path / "mixed", images))
