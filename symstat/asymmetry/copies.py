@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from symstat.compiled import kernel
+from symstat.orientations.workers import over_ranges
 
 _STEPS_PER_PIXEL = 4
 _FIT_ROUNDS = 60
@@ -121,32 +122,37 @@ class _Sampler:
         self.explained = _overlap_sums(data.places, self.roots, data.overlap, self.occupied)
         self.everywhere = _overlap_sums(data.places, self.roots, data.overlap, np.ones_like(self.occupied))
 
-    def sweep(self, model: CopyModel) -> None:
+    def sweep(self, model: CopyModel, threads: int = 1) -> None:
         count, copies = self.occupied.shape
         numbers = np.arange(copies + 1)
         ways = special.gammaln(copies + 1) - special.gammaln(numbers + 1) - special.gammaln(copies - numbers + 1)
         restored = self.data.scores + model.scale * model.mean / copies * self.everywhere
         log_prior, chances = np.log(model.distribution + 1e-4) - ways, self.rng.random((count, copies + 2))
-        _sweep(
-            restored,
-            self.data.places,
-            self.roots,
-            self.data.overlap,
-            model.scale,
-            log_prior,
-            chances,
-            self.occupied,
-            self.explained,
-        )
+
+        def sweep_range(start: int, stop: int) -> None:
+            rows = slice(start, stop)
+            _sweep(
+                restored[rows],
+                self.data.places[rows],
+                self.roots[rows],
+                self.data.overlap,
+                model.scale,
+                log_prior,
+                chances[rows],
+                self.occupied[rows],
+                self.explained[rows],
+            )
+
+        over_ranges(sweep_range, count, threads)
 
 
-def fit_copies(data: CopyScores, scale: float, occupancy: float, seed: int) -> CopyModel:
+def fit_copies(data: CopyScores, scale: float, occupancy: float, seed: int, threads: int = 1) -> CopyModel:
     """Stochastic expectation-maximisation, from nearly the one-copy model."""
     sampler, copies = _Sampler(data, seed), data.scores.shape[1]
     start = np.append([1 - occupancy, occupancy], 0.1 * 0.7 ** np.arange(copies - 1))
     models = [CopyModel(scale, start / start.sum())]
     for _ in range(_FIT_ROUNDS):
-        sampler.sweep(models[-1])
+        sampler.sweep(models[-1], threads)
         share = sampler.occupied.mean()
         centred = sampler.occupied - share
         power = (centred * (sampler.explained - share * sampler.everywhere)).sum()

@@ -19,6 +19,7 @@ from symstat.imaging.projection import (
     table_indices,
     table_shape,
 )
+from symstat.orientations.workers import thread_map
 
 
 @fast_kernel
@@ -97,7 +98,11 @@ def with_friedel_plane(sums: np.ndarray) -> np.ndarray:
 
 
 def solve_map(
-    sums: np.ndarray, grid: Grid, operators: np.ndarray | None = None, damping: float | np.ndarray = 0.01
+    sums: np.ndarray,
+    grid: Grid,
+    operators: np.ndarray | None = None,
+    damping: float | np.ndarray = 0.01,
+    threads: int = 1,
 ) -> np.ndarray:
     """The map behind back-projection sums, with the symmetry of `operators` if given, masked to the inscribed ball.
 
@@ -105,14 +110,19 @@ def solve_map(
     """
     cells, points, shells = table_ball(grid.size)
     whole, envelope = with_friedel_plane(sums), interpolation_envelope(grid.size)
+
+    def summed_over(chosen: np.ndarray) -> np.ndarray:
+        parts = np.array_split(points, threads)
+        return np.concatenate(thread_map(lambda part: sum_over_copies(whole, chosen, part), parts, threads))
+
     if operators is None or len(operators) == 1:
         values = whole.reshape(-1, 4).take(cells, axis=0)
     else:
         subgroup, cosets = _grid_subgroup(operators)
-        values = sum_over_copies(whole, subgroup, points)
+        values = summed_over(subgroup)
         if len(cosets) > 1:
             whole.reshape(-1, 4)[cells, :3] = values
-            values = sum_over_copies(whole, cosets, points)
+            values = summed_over(cosets)
             envelope = envelope * (1 + (len(cosets) - 1) * envelope) / len(cosets)
     mean_weights = np.bincount(shells, values[:, 2]) / np.bincount(shells)
     added = (damping * mean_weights + 1e-9 * mean_weights.max() + 1e-30).astype(np.float32)

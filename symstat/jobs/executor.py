@@ -66,12 +66,17 @@ class Executor:
             with ThreadPoolExecutor(self.threads) as pool:
                 yield from _in_order(lambda item: pool.submit(task, item), items, self.threads + 2)
 
-    def meanwhile(self, chore: Callable[[], object]) -> None:
-        """Do a chore beside the work if there are threads to spare. It is finished when the executor closes."""
+    def meanwhile(self, chore: Callable[[], Outcome]) -> Callable[[], Outcome]:
+        """Start a chore beside the work, if there are threads to spare, and return a call that waits for its outcome.
+
+        The chore is finished when the executor closes, at the latest.
+        """
         if self.threads == 1:
-            chore()
-        else:
-            self._stack.callback(self._stack.enter_context(ThreadPoolExecutor(1)).submit(chore).result)
+            outcome = chore()
+            return lambda: outcome
+        wait = self._stack.enter_context(ThreadPoolExecutor(1)).submit(chore).result
+        self._stack.callback(wait)
+        return wait
 
     def progress(self, steps: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
         on_terminal = sys.stderr.isatty()

@@ -10,7 +10,7 @@ from symstat.imaging.grid import soft_edge
 from symstat.imaging.reconstruction import shell_correlation
 from symstat.io import Particles
 from symstat.jobs.images import Images
-from symstat.jobs.poses import assign_mates, describe_views, difference_maps, view_classes
+from symstat.jobs.poses import assign_mates, average_views, describe_views, difference_maps, group_views
 from symstat.jobs.result import Result, Table
 from symstat.jobs.site_fit import Residuals, Site
 from symstat.jobs.workspace import Workspace
@@ -39,12 +39,13 @@ def hand_over(
     grid, group, template = images.grid, site.feature.group, site.feature.template
     position = template.centre * grid.pixel_angstrom
     assigned = assign_mates(work, images, source, site, options.seed)
-    differences = difference_maps(work, images, source, assigned.pop("half_operators"))
     poses = particles.poses @ group.matrices[assigned["operators"]]
     # Under about 300 classes a class spans so many views that the feature blurs, so small sets get small classes.
     suited = max(min(len(poses) // 20, 300), min(len(poses) // 100, 1000))
     count = min(options.classes or suited, len(poses))
-    views = view_classes(work, images.rows, source, poses[:, 2], assigned["operators"], count, options.seed)
+    grouped = work.executor.meanwhile(lambda: group_views(work, poses[:, 2], count, options.seed))
+    differences = difference_maps(work, images, source, assigned.pop("half_operators"))
+    views = average_views(work, images.rows, source, assigned["operators"], grouped())
 
     symmetric = result.images["symmetric.mrc"]
     halves = symmetric + differences

@@ -89,24 +89,21 @@ def _back_project_mates(source: Residuals, task: np.ndarray) -> np.ndarray:
     return sums
 
 
-def view_classes(
-    work: Workspace,
-    rows: np.ndarray,
-    source: Residuals,
-    directions: np.ndarray,
-    operators: np.ndarray,
-    count: int,
-    seed: int,
-) -> Arrays:
-    """Class averages of the particles grouped by their assigned view: labels, frames, averages and differences."""
+def group_views(work: Workspace, directions: np.ndarray, count: int, seed: int) -> Arrays:
+    """Labels and frames of the assigned views, in `count` classes."""
 
-    def group_views() -> Arrays:
+    def compute() -> Arrays:
         found = cluster_directions(
             directions, "C1", count, seed, restarts=1, max_iterations=30, threads=work.executor.threads
         )
         return {"labels": found.labels, "frames": frames_of_directions(found.means)}
 
-    views = work.checkpoint("views", group_views)
+    return work.checkpoint("views", compute)
+
+
+def average_views(work: Workspace, rows: np.ndarray, source: Residuals, operators: np.ndarray, views: Arrays) -> Arrays:
+    """The grouped views, with each class's average and difference."""
+    count = len(views["frames"])
     by_class, tasks = members(views["labels"], count), []
     for classes in split(np.arange(count), max(_CLASS_TASK_PARTICLES * count // len(rows), 1)):
         chosen = np.sort(np.concatenate([by_class[number] for number in classes]))
@@ -114,11 +111,11 @@ def view_classes(
         tasks.append((table, views["frames"][classes]))
     return {
         **views,
-        **joined(work.map("averages", partial(_average_views, source), tasks, "Class averages")),
+        **joined(work.map("averages", partial(_average_classes, source), tasks, "Class averages")),
     }
 
 
-def _average_views(source: Residuals, task: tuple[np.ndarray, np.ndarray]) -> Arrays:
+def _average_classes(source: Residuals, task: tuple[np.ndarray, np.ndarray]) -> Arrays:
     table, frames = task
 
     def batches() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:

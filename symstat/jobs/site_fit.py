@@ -99,9 +99,8 @@ def fit_site(
     feature = Feature(mean, occupancy, group)
     sample = source.batches(np.concatenate([rows[-_COPY_PARTICLES // 2 :] for rows in halves]))
     plain = joined([*work.executor.map(partial(_score_batch, source, None), [(mean, batch) for batch in sample])])
-    copies = fit_copies(
-        feature.copy_scores(plain["scores"], plain["norms"], ctf_power, plain["poses"]), 1.0, occupancy, options.seed
-    )
+    by_copy = feature.copy_scores(plain["scores"], plain["norms"], ctf_power, plain["poses"])
+    copies = fit_copies(by_copy, 1.0, occupancy, options.seed, work.executor.threads)
     return {
         "volumes": np.stack([mean.volume, *(scale * template.volume for template in templates)]),
         "centre": mean.centre,

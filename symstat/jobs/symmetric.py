@@ -109,7 +109,8 @@ def _fit(
     halves = [sample_of(images.half(number), map_sample_size(group) // 2, seed) for number in (1, 2)]
     sums = half_sums(work, partial(_back_project_images, file, grid), halves, "Symmetric map")
     better = better_symmetry(sums, group)
-    volume = solve_map(sums[0] + sums[1], grid, group.matrices)
+    solve = partial(solve_map, grid=grid, operators=group.matrices, threads=work.executor.threads)
+    volume = solve(sums[0] + sums[1])
     del sums
     sign = {"white": 1, "black": -1}.get(contrast) or contrast_sign(volume, grid)
     volume = above_solvent(sign * volume, grid)
@@ -121,7 +122,7 @@ def _fit(
         # Back-projecting the residuals undoes the blur of interpolation and of pose errors.
         for _ in range(3 if _signal_chi_square(model, *file.read(sample[0])[1:]) > _STRONG_SIGNAL else 1):
             sums = half_sums(work, partial(_back_project_residuals, file, sign, model), halves, "Sharpening the map")
-            volume = volume + solve_map(sums[0] + sums[1], grid, group.matrices)
+            volume = volume + solve(sums[0] + sums[1])
             model = _calibrated(work, file, sign, Projector(volume, grid), sample)
     power = (np.abs(file.read(sample[0])[0]) ** 2).mean(axis=0)
     return {
