@@ -41,7 +41,14 @@ OTHERS = [
     ("--sym O --realistic --proteins 1", "second"),
 ]
 # Many particles bring out a bias that 5,000 would hide.
-LARGE_NULLS = [("C2", -10, "neighbours"), ("C3", 0, "junk"), ("C2", -10, "preferred"), ("D7", -5, "neighbours")]
+LARGE_NULLS = [
+    ("I2", 0, "ice"),
+    ("D7", -5, "ice"),
+    ("C2", -10, "neighbours"),
+    ("C3", 0, "junk"),
+    ("C2", -10, "preferred"),
+    ("D7", -5, "neighbours"),
+]
 NULL_GROUPS = ("I2", "O", "T", "D7", "D2", "C7", "C3", "C2")
 
 
