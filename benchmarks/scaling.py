@@ -55,7 +55,10 @@ def million(cases: Cases, chosen: Any) -> None:
 
 
 def _run_repeated(source: Path, copies: int, jobs: list[str], size: str) -> None:
-    """Links to one stack stand for that many distinct stacks, which would fill a disk."""
+    """Links to one stack stand for that many distinct stacks, which would fill a disk.
+
+    Each copy gets a defocus of its own, since exact twins are ties that the balanced assignment settles more slowly.
+    """
     particles = symstat.read_particles(source / "particles.star")
     count = len(particles)
     with tempfile.TemporaryDirectory(dir=source) as name:
@@ -63,7 +66,10 @@ def _run_repeated(source: Path, copies: int, jobs: list[str], size: str) -> None
         for copy in range(copies):
             os.link(source / "particles.mrcs", star.with_name(f"{copy}.mrcs"))
         names = [f"{row + 1}@{copy}.mrcs" for copy in range(copies) for row in range(count)]
-        write_particles(star, particles.take(np.tile(np.arange(count), copies)), columns={"rlnImageName": names})
+        repeated = particles.take(np.tile(np.arange(count), copies))
+        factors = np.random.default_rng(0).uniform(0.9, 1.1, len(repeated))
+        defoci = {label: factors * repeated.table.numbers(label) for label in ("rlnDefocusU", "rlnDefocusV")}
+        write_particles(star, repeated, columns={"rlnImageName": names, **defoci})
         for job in jobs:
             seconds, memory = ours(job, star, f"--sym I2 {_JOBS[job]}", threads=2)
             used = json.loads((star.with_name(f"timed-{job}") / "summary.json").read_text())["particle_count"]

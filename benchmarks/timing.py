@@ -25,7 +25,7 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 
 def process(command: list[Any], cwd: Path) -> tuple[float, float]:
-    """Seconds and peak resident gigabytes."""
+    """Seconds and peak resident gigabytes. Linux starts a child's peak at its parent's, so small ones read high."""
     start = time.perf_counter()
     child = subprocess.Popen([str(word) for word in command], cwd=cwd, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(child.pid, 0)
