@@ -8,7 +8,7 @@ demo: $(VENV)/installed
 	$(BIN)/symstat demo --out symstat-demo --overwrite
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist loadgroup
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

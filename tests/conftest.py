@@ -20,6 +20,14 @@ os.environ.update(
 )
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share slow fixtures run in one process: those of a file, and all that use the Scipion project."""
+    for item in items:
+        folder = item.path.parent.name
+        item.add_marker(pytest.mark.xdist_group(folder if folder == "scipion_plugin" else item.path.stem))
+
+
 @pytest.fixture(scope="session")
 def octahedral(tmp_path_factory):
     """1,500 RELION-projected particles, seven in ten with the feature."""
