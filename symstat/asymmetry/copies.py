@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from symstat.compiled import kernel
-from symstat.orientations.workers import over_ranges
+from symstat.workers import over_ranges
 
 _STEPS_PER_PIXEL = 4
 _FIT_ROUNDS = 60

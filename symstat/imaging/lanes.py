@@ -9,9 +9,11 @@ from typing import Any, Callable
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 _INDEX, _FLOAT = types.int64, types.float32
+LOOK_AHEAD = 16  # cells between a prefetch and its use
 
 
 class _Vectors:
@@ -30,6 +32,18 @@ class _Vectors:
     def store(self, at: Any, vector: Any) -> None:
         self.builder.store(vector, self._pointer(at), align=4)
 
+    def prefetch(self, at: Any) -> None:
+        address, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address, number, number, number])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0i8")
+        to_read, every_cache, as_data = number(0), number(3), number(1)
+        self.builder.call(function, [self.builder.bitcast(self._pointer(at), address), to_read, every_cache, as_data])
+
+    def row_starts(self, at: Any, dy: Any, dz: Any) -> list[Any]:
+        """Of the four pairs of corners that a cell has along x."""
+        add = self.builder.add
+        return [at, add(at, dy), add(at, dz), add(add(at, dy), dz)]
+
     def pack(self, values: list[Any]) -> Any:
         vector = ir.Constant(self.type, ir.Undefined)
         for lane in range(self.type.count):
@@ -47,10 +61,9 @@ def _reader(lanes: int) -> Callable[..., Any]:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             array, at, dy, dz, x, y, z = arguments
             vectors = _Vectors(context, builder, signature.args[0], array, lanes)
-            starts = [at, builder.add(at, dy), builder.add(at, dz), builder.add(builder.add(at, dy), dz)]
             rows = [
                 vectors.between(vectors.load(start), vectors.load(builder.add(start, at.type(lanes))), x)
-                for start in starts
+                for start in vectors.row_starts(at, dy, dz)
             ]
             value = vectors.between(vectors.between(rows[0], rows[1], y), vectors.between(rows[2], rows[3], y), z)
             channels = [builder.extract_element(value, ir.IntType(32)(lane)) for lane in range(lanes)]
@@ -64,6 +77,26 @@ def _reader(lanes: int) -> Callable[..., Any]:
 # readN(flat, at, dy, dz, x, y, z): N channels at place (x, y, z) of the cell that starts at element `at`,
 # whose neighbours lie N, dy and dz elements further.
 read2, read4, read8 = _reader(2), _reader(4), _reader(8)
+
+
+def _prefetcher(*offsets: int) -> Callable[..., Any]:
+    @intrinsic
+    def prefetch(_: Any, flat: Any, at: Any, dy: Any, dz: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vectors = _Vectors(context, builder, signature.args[0], arguments[0], 1)
+            for start in vectors.row_starts(*arguments[1:]):
+                for offset in offsets:
+                    vectors.prefetch(builder.add(start, start.type(offset)))
+            return context.get_dummy_value()
+
+        return types.void(flat, _INDEX, _INDEX, _INDEX), emit
+
+    return prefetch
+
+
+# prefetchN(flat, at, dy, dz): starts to load a cell of N channels. Tables outgrow the cache, and waiting for each cell
+# in turn would double the time. A wide pair of corners often spans two cache lines.
+prefetch2, prefetch4, prefetch8 = _prefetcher(0), _prefetcher(0, 7), _prefetcher(0, 15)
 
 
 @intrinsic

@@ -14,7 +14,7 @@ from scipy import fft
 
 from symstat.compiled import fast_kernel
 from symstat.imaging.grid import Grid
-from symstat.imaging.lanes import read2, read8
+from symstat.imaging.lanes import LOOK_AHEAD, prefetch2, prefetch8, read2, read8
 
 PADDING = 2
 
@@ -82,6 +82,7 @@ def _slices(flat: np.ndarray, size: int, poses: np.ndarray, indices: np.ndarray,
     for n in range(len(poses)):
         slice_cells(poses[n], indices, size, cells, places)
         for m in range(len(cells)):
+            prefetch2(flat, 2 * cells[min(m + LOOK_AHEAD, len(cells) - 1)], dy, dz)
             real, imaginary = read2(flat, 2 * cells[m], dy, dz, places[0, m], places[1, m], places[2, m])
             out[n, 2 * m], out[n, 2 * m + 1] = real, places[3, m] * imaginary
 
@@ -97,7 +98,8 @@ def _slices_and_changes(
     per_cell = np.float32(2 * np.pi / (PADDING * size))
     for n in range(len(poses)):
         slice_cells(poses[n], indices, size, cells, places)
-        for m in range(count):  # kept apart from the arithmetic, so that many cache misses overlap
+        for m in range(count):
+            prefetch8(flat, 8 * cells[min(m + LOOK_AHEAD, count - 1)], dy, dz)
             read = read8(flat, 8 * cells[m], dy, dz, places[0, m], places[1, m], places[2, m])
             for channel in range(8):
                 values[m, channel] = read[channel]

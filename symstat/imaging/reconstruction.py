@@ -9,7 +9,7 @@ from scipy import fft
 
 from symstat.compiled import fast_kernel
 from symstat.imaging.grid import Grid, soft_edge
-from symstat.imaging.lanes import add4, read4
+from symstat.imaging.lanes import LOOK_AHEAD, add4, prefetch4, read4
 from symstat.imaging.projection import (
     PADDING,
     from_table,
@@ -19,7 +19,7 @@ from symstat.imaging.projection import (
     table_indices,
     table_shape,
 )
-from symstat.orientations.workers import thread_map
+from symstat.workers import thread_map
 
 
 @fast_kernel
@@ -31,6 +31,7 @@ def _insert(
     for n in range(len(poses)):
         slice_cells(poses[n], indices, size, cells, places)
         for m in range(len(cells)):
+            prefetch4(flat, 4 * cells[min(m + LOOK_AHEAD, len(cells) - 1)], dy, dz)
             x, y, z = places[0, m], places[1, m], places[2, m]
             values = (data[n, 2 * m], places[3, m] * data[n, 2 * m + 1], weights[n, m], np.float32(0))
             for k in range(2):

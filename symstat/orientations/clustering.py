@@ -17,8 +17,8 @@ from symstat.orientations.nug.game import check_size
 from symstat.orientations.seeding import spread_seeds
 from symstat.orientations.spaces import Space, direction_space, rotation_space
 from symstat.orientations.tree import Tree, build_tree
-from symstat.orientations.workers import thread_map, useful_threads
 from symstat.symmetry import PointGroup
+from symstat.workers import thread_map, useful_threads
 
 # Restarts are compared once a step gains less than this share of the variance. Only the best one runs to rest.
 _RESTART_GAIN = 1e-5

@@ -16,8 +16,8 @@ from symstat.compiled import fast_kernel
 from symstat.errors import InputError
 from symstat.orientations.checks import real_array
 from symstat.orientations.embedding import MATRIX_FORMS, embed_directions, embed_rotations, rotation_moments
-from symstat.orientations.workers import over_ranges, useful_threads
 from symstat.symmetry import PointGroup
+from symstat.workers import over_ranges, useful_threads
 
 
 class Mates(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from symstat.compiled import fast_kernel, kernel
 from symstat.orientations.spaces import Space
-from symstat.orientations.workers import over_ranges, useful_threads
+from symstat.workers import over_ranges, useful_threads
 
 _LEAF_SIZE = 24
 
