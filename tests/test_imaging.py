@@ -13,7 +13,7 @@ from symstat.imaging.averaging import align
 from symstat.imaging.grid import Grid
 from symstat.imaging.projection import Projector
 from symstat.imaging.reconstruction import back_project, empty_sums, solve_map
-from symstat.imaging.resample import crop_map, crop_to_spectra
+from symstat.imaging.resample import crop_map, warped_map
 from symstat.imaging.residuals import SymmetricModel, fit_images
 from symstat.imaging.simulation import make_particle
 from symstat.io import require_images
@@ -104,7 +104,7 @@ def test_cropping_keeps_the_origin(box):
     offsets = (np.arange(box) - box // 2) * 240 / box
     image = np.exp(-((offsets - 30) ** 2 + (offsets[:, None] + 45) ** 2) / 200).astype(np.float32)
     expected = np.exp(-(Grid(32, 240.0).distances_angstrom(2, np.array([30, -45])) ** 2) / 200)
-    found = Grid(32, 240.0).to_images(crop_to_spectra(image[None], 240 / box, Grid(32, 240.0)))[0]
+    found = Grid(32, 240.0).to_images(Grid(32, 240.0).to_spectra(image[None], 240 / box))[0]
     np.testing.assert_allclose(found, expected - expected.mean(), atol=2e-3)
 
 
@@ -114,6 +114,31 @@ def test_spectra_are_numpys():
     np.testing.assert_allclose(
         GRID.to_spectra(images), np.fft.fft2(np.fft.ifftshift(images, (1, 2)))[:, y, x], atol=1e-3
     )
+
+
+def test_shifts_by_whole_pixels_roll_the_image():
+    spectra = GRID.to_spectra(np.random.default_rng(0).normal(size=(1, 48, 48)))
+    moved = GRID.to_images(GRID.shifted(spectra, np.array([[35.0, -10.0]])))
+    np.testing.assert_allclose(moved, np.roll(GRID.to_images(spectra), (-2, 7), (1, 2)), atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_warped_map_is_scipys(seed):
+    rng = np.random.default_rng(seed)
+    volume, matrix = rng.random((20,) * 3, np.float32), 2 * random_poses(1, seed)[0]
+    offset = rng.uniform(8, 12, 3) - matrix @ [6, 6, 6]
+    expected = ndimage.affine_transform(volume, matrix[::-1, ::-1], offset[::-1], (12,) * 3, order=1)
+    assert 0.1 < (expected == 0).mean() < 0.9
+    np.testing.assert_allclose(warped_map(volume, matrix, offset, 12), expected, atol=1e-6)
+
+
+def test_projections_are_added_inside_the_band_alone(lumps):
+    projector, poses, band = Projector(lumps, GRID), random_poses(3), GRID.band(0.5).kept
+    weights = np.random.default_rng(0).random((3, len(GRID.indices)), np.float32)
+    spectra, expected = np.ones((2, *weights.shape), np.complex64)
+    expected[:, band] += (weights * projector.project(poses))[:, band]
+    projector.add_to(spectra, poses, weights, band)
+    np.testing.assert_allclose(spectra, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("symbol", ["C1", "D5", "I1", "I3"])

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from symstat.compiled import kernel
-from symstat.workers import over_ranges
+from symstat.workers import over_ranges, useful_threads
 
 _STEPS_PER_PIXEL = 4
 _FIT_ROUNDS = 60
@@ -143,7 +143,7 @@ class _Sampler:
                 self.explained[rows],
             )
 
-        over_ranges(sweep_range, count, threads)
+        over_ranges(sweep_range, count, useful_threads(threads, count * copies))
 
 
 def fit_copies(data: CopyScores, scale: float, occupancy: float, seed: int, threads: int = 1) -> CopyModel:

@@ -24,6 +24,7 @@ def _solve(template: Template, sums: np.ndarray) -> np.ndarray:
     images *= soft_edge(local.distances_angstrom(2), local.size / 2 - 0.5, 3)
     # A patch's frequencies fall between the image's shells.
     spans = np.exp(-((np.arange(size // 2)[:, None] - local.radii * size / local.size) ** 2))
+    spans[spans < 1e-12] = 0  # numbers near the underflow are slow to multiply
     weights = sums[:, points.shape[1] :] @ (spans / spans.sum(axis=0)).astype(np.float32)
     # Damps what leaks beyond the band.
     weights += weights.mean(axis=1, keepdims=True) * (local.radii > USED_BAND * local.size / 2)

@@ -9,7 +9,7 @@ import numpy as np
 
 from symstat.asymmetry.copies import CopyScores, overlap_profile
 from symstat.asymmetry.mates import posteriors
-from symstat.asymmetry.scorer import MateScorer
+from symstat.asymmetry.scorer import USED_BAND, MateScorer
 from symstat.asymmetry.template import Template
 from symstat.imaging.projection import Projector
 from symstat.imaging.resample import cache_sized
@@ -50,7 +50,7 @@ class Feature:
 
     def ready(self) -> Feature:
         """Fill the caches once, before threads race to do it."""
-        _ = self._average, self.template.shell_powers
+        _ = self._average.table(False), self.template.shell_powers
         return self
 
     @cached_property
@@ -80,19 +80,19 @@ class Feature:
         """(M, 3) in working pixels."""
         return self._members.T @ (self.group.matrices @ self.template.centre)
 
-    def restored(self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> np.ndarray:
-        """Residuals with the feature's average put back, which the symmetric map had taken out."""
-        return residuals + ctfs * self._average.project(poses)
+    def restore(self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> None:
+        """Put the feature's average back, which the symmetric map had taken out, in the band that scores use."""
+        self._average.add_to(residuals, poses, ctfs, self.template.grid.band(USED_BAND).kept)
 
-    def removed(self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> np.ndarray:
-        """Residuals less the feature that each image is expected to hold."""
-        residuals = self.restored(residuals, ctfs, poses)
+    def remove(self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> None:
+        """Take out the feature that each image is expected to hold, in the same band."""
+        self.restore(residuals, ctfs, poses)
         scores, norms = score_mates(residuals, ctfs, poses, self.group, [self.template])
         mates, present, _ = posteriors(scores[0], norms[0], 1.0, self.occupancy)
+        band = self.template.grid.band(USED_BAND).kept
         for best in np.argsort(-mates, axis=1).T[: _SUBTRACTED_MATES + len(self.stabiliser) - 1]:
             weights = (mates[np.arange(len(best)), best] * present).astype(np.float32)
-            residuals -= weights[:, None] * ctfs * self._single.project(poses @ self.group.matrices[best])
-        return residuals
+            self._single.add_to(residuals, poses @ self.group.matrices[best], -weights[:, None] * ctfs, band)
 
     def copy_scores(
         self, scores: np.ndarray, norms: np.ndarray, ctf_power: np.ndarray, poses: np.ndarray

@@ -6,17 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 from scipy.spatial import cKDTree
 
 from symstat.imaging.grid import Grid, soft_edge
 from symstat.imaging.projection import Projector
-from symstat.imaging.resample import (
-    crop_to_spectra,
-    frames_of_directions,
-    pixel_points,
-    spiral_directions,
-)
+from symstat.imaging.resample import frames_of_directions, pixel_points, spiral_directions, warped_map
 
 VIEWS = 600
 _LOOKUP_ROWS = 128
@@ -78,19 +73,19 @@ class Template:
         inside, _ = self.disc(self.radius)
         images = np.zeros((VIEWS, *inside.shape), np.float32)
         images[:, inside] = self.patches
-        spectra = crop_to_spectra(images, self.grid.pixel_angstrom, self.grid)
+        spectra = self.grid.to_spectra(images)
         return 2 * (spectra.real**2 + spectra.imag**2) @ self.grid.shell_members
 
     @cached_property
     def _fine(self) -> np.ndarray:
         size = len(self.volume)
         spectrum = np.pad(fft.fftshift(fft.fftn(self.volume)), size // 2)
-        return 8 * fft.ifftn(fft.ifftshift(spectrum)).real
+        return np.ascontiguousarray(8 * fft.ifftn(fft.ifftshift(spectrum)).real, np.float32)
 
     def _sampled(self, operator: np.ndarray, corner: np.ndarray, size: int) -> np.ndarray:
         """The density turned by an operator, on a cube of voxels whose first lies at `corner`."""
         offset = 2 * (operator.T @ corner - self.centre + len(self.volume) // 2)
-        return ndimage.affine_transform(self._fine, 2 * operator.T[::-1, ::-1], offset[::-1], (size,) * 3, order=1)
+        return warped_map(self._fine, np.ascontiguousarray(2 * operator.T), offset, size)
 
     def moved(self, operator: np.ndarray, centre: np.ndarray) -> Template:
         """The density turned by a symmetry operator, in a box about another centre."""

@@ -58,12 +58,6 @@ class Grid:
         return np.eye(self.size // 2, dtype=np.float32)[self.shells]
 
     @cached_property
-    def _cells(self) -> np.ndarray:
-        """(M,) flat places in a half plane of size - 1 rows and size / 2 columns."""
-        x, y = self.indices.T
-        return (y + self.size // 2 - 1) * (self.size // 2) + x
-
-    @cached_property
     def _shell_averaging(self) -> np.ndarray:
         matrix = self.shell_members / np.maximum(self.shell_members.sum(axis=0), 1)
         matrix[:, 0] = matrix[:, 1]
@@ -85,20 +79,22 @@ class Grid:
         """(N, M) spectra to float32 images. Oversampled ones are sharpened for later bilinear interpolation."""
         return self.band(1).to_images(spectra, oversampled)
 
-    def to_spectra(self, images: np.ndarray) -> np.ndarray:
-        """(N, size, size) images to spectra."""
-        along_y, along_x = _synthesis(self.size, self.size, self.size)
-        rows = images.astype(np.float32, copy=False).reshape(-1, self.size) @ along_x.T
-        rows = rows.view(np.complex64).reshape(len(images), self.size, -1)
-        plane = np.matmul(along_y.conj().T * np.float32(self.size**2 / 2), rows)
-        return plane.reshape(len(images), -1).take(self._cells, axis=1)
+    def to_spectra(self, images: np.ndarray, pixel_angstrom: float | None = None) -> np.ndarray:
+        """Spectra of (N, box, box) images whose origin is at index box // 2, by default with the grid's pixels.
+
+        Two matrix products give only the wanted frequencies. That is quicker than a whole FFT, and exact for odd boxes
+        and for a field that differs from the grid's.
+        """
+        count, box, half = len(images), images.shape[-1], self.size // 2
+        rows = fourier_rows(self, box, pixel_angstrom or self.pixel_angstrom)[half - 1 :]
+        along_x = images.astype(np.float32, copy=False).reshape(-1, box) @ np.ascontiguousarray(rows.T).view(np.float32)
+        both = np.matmul(np.concatenate([rows.real, rows.imag]), along_x.reshape(count, box, 2 * half))
+        return _joined_halves(both.view(np.complex64).reshape(count, -1), self.indices, half)
 
     def shifted(self, spectra: np.ndarray, shifts_angstrom: np.ndarray) -> np.ndarray:
         """Spectra of the images moved by (N, 2) shifts (x, y)."""
-        half = self.size // 2
-        turns = -2j * np.pi * shifts_angstrom[:, :, None] * np.arange(-half, half) / self.field_angstrom
-        ramps = np.exp(turns).astype(np.complex64)
-        return _ramped(spectra.astype(np.complex64, copy=False), ramps, self.indices + half)
+        steps = np.exp(-2j * np.pi * shifts_angstrom / self.field_angstrom).astype(complex)
+        return _ramped(spectra.astype(np.complex64, copy=False), steps, self.indices, self.size // 2)
 
     def distances_angstrom(self, dimensions: int, centre_angstrom: np.ndarray | None = None) -> np.ndarray:
         """Distance of each pixel or voxel from the origin, or from a centre (x, y[, z])."""
@@ -117,15 +113,14 @@ class Band:
     kept: np.ndarray
 
     def cut(self, spectra: np.ndarray) -> np.ndarray:
-        return spectra.take(self.kept, axis=-1)
+        return _columns(spectra, self.kept)
 
     def to_images(self, spectra: np.ndarray, oversampled: bool = False) -> np.ndarray:
         """Like the whole grid's, for spectra that are cut to the band."""
         size, width = self.grid.size, self.inner.size
         along_y, along_x = _synthesis(size, width, int(size * OVERSAMPLING) if oversampled else size)
-        plane = np.zeros((len(spectra), width - 1, width // 2), np.complex64)
-        _scatter(spectra.astype(np.complex64, copy=False), self.inner._cells, plane.reshape(len(spectra), -1))
-        rows = np.matmul(along_y, plane).view(np.float32).reshape(-1, width)
+        both = _split_halves(spectra.astype(np.complex64, copy=False), self.inner.indices, width // 2)
+        rows = np.matmul(along_y, both.view(np.float32).reshape(-1, width, width)).reshape(-1, width)
         return (rows @ along_x).reshape(len(spectra), len(along_y), len(along_y))
 
 
@@ -134,33 +129,76 @@ def _band(grid: Grid, width: int) -> Band:
     return Band(grid, Grid(width, grid.field_angstrom), np.flatnonzero(grid.shells < width // 2))
 
 
+@lru_cache(maxsize=64)
+def fourier_rows(grid: Grid, box: int, pixel_angstrom: float) -> np.ndarray:
+    """(size - 1, box) Fourier sums from a row of pixels to the grid's frequencies 1 - size / 2 ... size / 2 - 1."""
+    positions = (np.arange(box) - box // 2) * pixel_angstrom / grid.field_angstrom
+    inside = (positions > -0.5 - 1e-6) & (positions < 0.5 - 1e-6)
+    frequencies = np.arange(1 - grid.size // 2, grid.size // 2)
+    rows = np.exp(-2j * np.pi * np.outer(frequencies, positions)) * inside * pixel_angstrom / grid.pixel_angstrom
+    return rows.astype(np.complex64)
+
+
 @lru_cache(maxsize=16)
 def _synthesis(size: int, width: int, pixels: int) -> tuple[np.ndarray, np.ndarray]:
-    """Fourier sums as matrices: complex along y, and from interleaved parts to real values along x.
-
-    At these sizes two matrix products beat an FFT, and they skip the frequencies that are zero.
-    """
-    frequencies = np.arange(1 - width // 2, width // 2)
+    """Fourier sums as real matrices: cosines and then sines along y, and from interleaved parts to values along x."""
+    frequencies = np.arange(width // 2)
     waves = np.exp(2j * np.pi * np.outer(np.arange(pixels) - pixels // 2, frequencies) / pixels) / size
     if pixels > size:
         waves /= np.sinc(frequencies / pixels) ** 2
-    along_x = np.ascontiguousarray(2 * waves[:, width // 2 - 1 :].conj(), np.complex64).view(np.float32)
-    return waves.astype(np.complex64), np.ascontiguousarray(along_x.T)
+    along_x = np.ascontiguousarray(2 * waves.conj(), np.complex64).view(np.float32)
+    return np.hstack([waves.real, waves.imag]).astype(np.float32), np.ascontiguousarray(along_x.T)
 
 
 @fast_kernel
-def _scatter(spectra: np.ndarray, cells: np.ndarray, planes: np.ndarray) -> None:
-    for n in range(len(spectra)):
-        for m in range(len(cells)):
-            planes[n, np.uint64(cells[m])] = spectra[n, m]
+def _columns(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """NumPy's take would first copy all of a record's spectrum."""
+    out = np.empty((len(rows), len(columns)), rows.dtype)
+    for n in range(len(rows)):
+        for m in range(len(columns)):
+            out[n, m] = rows[n, np.uint64(columns[m])]
+    return out
 
 
 @fast_kernel
-def _ramped(spectra: np.ndarray, ramps: np.ndarray, places: np.ndarray) -> np.ndarray:
-    out = np.empty(spectra.shape, np.complex64)
+def _joined_halves(both: np.ndarray, indices: np.ndarray, half: int) -> np.ndarray:
+    """Spectra from the cosine sums and the sine sums along y, which serve positive and negative y alike."""
+    spectra = np.empty((len(both), len(indices)), np.complex64)
+    for n in range(len(both)):
+        for m in range(len(indices)):
+            x, y = indices[m, 0], indices[m, 1]
+            cosine, sine = both[n, np.uint64(abs(y) * half + x)], both[n, np.uint64((abs(y) + half) * half + x)]
+            sign = np.float32(-1 if y < 0 else 1)
+            spectra[n, m] = complex(cosine.real - sign * sine.imag, cosine.imag + sign * sine.real)
+    return spectra
+
+
+@fast_kernel
+def _split_halves(spectra: np.ndarray, indices: np.ndarray, half: int) -> np.ndarray:
+    """The factors of the cosines and then of the sines along y, as flat (2 half, half) planes."""
+    both = np.zeros((len(spectra), 2 * half * half), np.complex64)
     for n in range(len(spectra)):
-        for m in range(len(places)):
-            out[n, m] = spectra[n, m] * ramps[n, 0, np.uint64(places[m, 0])] * ramps[n, 1, np.uint64(places[m, 1])]
+        for m in range(len(indices)):
+            x, y, value = indices[m, 0], indices[m, 1], spectra[n, m]
+            sign = np.float32(-1 if y < 0 else 1)
+            both[n, np.uint64(abs(y) * half + x)] += value
+            both[n, np.uint64((abs(y) + half) * half + x)] += complex(-sign * value.imag, sign * value.real)
+    return both
+
+
+@fast_kernel
+def _ramped(spectra: np.ndarray, steps: np.ndarray, indices: np.ndarray, half: int) -> np.ndarray:
+    """Each coefficient times the (N, 2) phase steps, raised to its frequencies."""
+    out, ramps = np.empty(spectra.shape, np.complex64), np.empty((2, 2 * half), np.complex64)
+    for n in range(len(spectra)):
+        for axis in range(2):
+            phase = 1 + 0j
+            for k in range(half):
+                ramps[axis, half + k], ramps[axis, half - k] = phase, phase.conjugate()
+                phase *= steps[n, axis]
+        for m in range(len(indices)):
+            x, y = np.uint64(indices[m, 0] + half), np.uint64(indices[m, 1] + half)
+            out[n, m] = spectra[n, m] * ramps[0, x] * ramps[1, y]
     return out
 
 

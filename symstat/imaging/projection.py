@@ -15,6 +15,7 @@ from scipy import fft
 from symstat.compiled import fast_kernel
 from symstat.imaging.grid import Grid
 from symstat.imaging.lanes import LOOK_AHEAD, prefetch2, prefetch8, read2, read8
+from symstat.workers import thread_map
 
 PADDING = 2
 
@@ -117,6 +118,13 @@ def _slices_and_changes(
                 rows[5, column], rows[6, column] = kx * gy - ky * gx, kx * gx + ky * gy + kz * gz
 
 
+@fast_kernel
+def _add_in_band(spectra: np.ndarray, values: np.ndarray, weights: np.ndarray, band: np.ndarray) -> None:
+    for n in range(len(spectra)):
+        for m in range(len(band)):
+            spectra[n, np.uint64(band[m])] += weights[n, np.uint64(band[m])] * values[n, m]
+
+
 def table_indices(grid: Grid) -> np.ndarray:
     """(2, M) frequencies of a spectrum, in table cells."""
     return np.ascontiguousarray(PADDING * grid.indices.T, np.float32)
@@ -134,7 +142,8 @@ class Projector:
     def __reduce__(self) -> tuple[Callable[..., Projector], tuple[bytes, Grid]]:
         return _received_projector, (self.volume.tobytes(), self.grid)
 
-    def _table(self, with_gradient: bool) -> np.ndarray:
+    def table(self, with_gradient: bool, threads: int = 1) -> np.ndarray:
+        """Ask for it before tasks start, or all but one of them wait for it."""
         with self._lock:
             if with_gradient not in self._tables:
                 size = self.grid.size
@@ -142,17 +151,24 @@ class Projector:
                 axis = np.arange(size, dtype=np.float32) - size // 2
                 factors = [np.float32(1), axis, axis[:, None], axis[:, None, None]][: 4 if with_gradient else 1]
                 table = np.empty((*table_shape(size), len(factors)), np.complex64)
-                for channel, factor in enumerate(factors):
-                    table[..., channel] = _to_table(volume * factor)
+
+                def fill(channel: int) -> None:
+                    table[..., channel] = _to_table(volume * factors[channel])
+
+                thread_map(fill, range(len(factors)), threads)
                 self._tables[with_gradient] = table.view(np.float32).ravel()
             return self._tables[with_gradient]
 
-    def project(self, poses: np.ndarray) -> np.ndarray:
-        """(N, M) spectra of the projections at (N, 3, 3) poses."""
-        out = np.empty((len(poses), len(self.grid.indices)), np.complex64)
-        poses = np.ascontiguousarray(poses, np.float32)
-        _slices(self._table(False), self.grid.size, poses, self._indices, out.view(np.float32))
+    def project(self, poses: np.ndarray, band: np.ndarray | slice = np.s_[:]) -> np.ndarray:
+        """(N, M) spectra of the projections at (N, 3, 3) poses, or their coefficients `band`."""
+        poses, indices = np.ascontiguousarray(poses, np.float32), np.ascontiguousarray(self._indices[:, band])
+        out = np.empty((len(poses), indices.shape[1]), np.complex64)
+        _slices(self.table(False), self.grid.size, poses, indices, out.view(np.float32))
         return out
+
+    def add_to(self, spectra: np.ndarray, poses: np.ndarray, weights: np.ndarray, band: np.ndarray) -> None:
+        """Add the projections, times (N, M) weights, to the coefficients `band` of (N, M) spectra."""
+        _add_in_band(spectra, self.project(poses, band), weights, band)
 
     def project_with_changes(
         self, poses: np.ndarray, weights: np.ndarray, out: np.ndarray, band: np.ndarray | slice = np.s_[:]
@@ -164,7 +180,7 @@ class Projector:
         """
         poses, weights = np.ascontiguousarray(poses, np.float32), np.ascontiguousarray(weights)
         indices = np.ascontiguousarray(self._indices[:, band])
-        _slices_and_changes(self._table(True), self.grid.size, poses, indices, weights, out.view(np.float32))
+        _slices_and_changes(self.table(True), self.grid.size, poses, indices, weights, out.view(np.float32))
 
 
 @lru_cache(maxsize=4)

@@ -2,57 +2,18 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
 
 from symstat.compiled import fast_kernel
-from symstat.imaging.grid import OVERSAMPLING, Grid
-
-
-@lru_cache(maxsize=64)
-def _fourier_rows(grid: Grid, box: int, pixel_angstrom: float) -> np.ndarray:
-    """(size - 1, box) Fourier sums from a row of pixels to the grid's frequencies 1 - size / 2 ... size / 2 - 1."""
-    positions = (np.arange(box) - box // 2) * pixel_angstrom / grid.field_angstrom
-    inside = (positions > -0.5 - 1e-6) & (positions < 0.5 - 1e-6)
-    frequencies = np.arange(1 - grid.size // 2, grid.size // 2)
-    rows = np.exp(-2j * np.pi * np.outer(frequencies, positions)) * inside * pixel_angstrom / grid.pixel_angstrom
-    return rows.astype(np.complex64)
-
-
-def crop_to_spectra(images: np.ndarray, pixel_angstrom: float, grid: Grid) -> np.ndarray:
-    """Spectra on the working grid of (N, box, box) float32 images whose origin is at index box // 2.
-
-    Two matrix products give only the wanted frequencies. That is quicker than a whole FFT, and exact for odd boxes
-    and for a field that differs from the grid's.
-    """
-    count, box, half = len(images), images.shape[-1], grid.size // 2
-    rows = _fourier_rows(grid, box, pixel_angstrom)[half - 1 :]
-    real_rows = np.concatenate([rows.real, rows.imag])
-    along_x = images.reshape(-1, box) @ np.ascontiguousarray(rows.T).view(np.float32)
-    both = np.matmul(real_rows, along_x.reshape(count, box, 2 * half)).view(np.complex64).reshape(count, -1)
-    return _joined_halves(both, grid.indices, half)
-
-
-@fast_kernel
-def _joined_halves(both: np.ndarray, indices: np.ndarray, half: int) -> np.ndarray:
-    """Spectra from the cosine sums and the sine sums along y, which serve positive and negative y alike."""
-    spectra = np.empty((len(both), len(indices)), np.complex64)
-    for n in range(len(both)):
-        for m in range(len(indices)):
-            x, y = indices[m, 0], indices[m, 1]
-            cosine, sine = both[n, np.uint64(abs(y) * half + x)], both[n, np.uint64((abs(y) + half) * half + x)]
-            sign = np.float32(-1 if y < 0 else 1)
-            spectra[n, m] = complex(cosine.real - sign * sine.imag, cosine.imag + sign * sine.real)
-    return spectra
+from symstat.imaging.grid import OVERSAMPLING, Grid, fourier_rows
 
 
 def crop_map(volume: np.ndarray, pixel_angstrom: float, grid: Grid) -> np.ndarray:
     """A cubic map resampled on the working grid."""
-    forward = _fourier_rows(grid, len(volume), pixel_angstrom)
+    forward = fourier_rows(grid, len(volume), pixel_angstrom)
     frequencies = np.arange(1 - grid.size // 2, grid.size // 2)
     resolved = np.abs(frequencies) / grid.field_angstrom < 0.5 / pixel_angstrom
-    backward = _fourier_rows(grid, grid.size, grid.pixel_angstrom).conj().T * resolved / grid.size
+    backward = fourier_rows(grid, grid.size, grid.pixel_angstrom).conj().T * resolved / grid.size
     matrix = (backward @ forward).real.astype(np.float32)
     for _ in range(3):
         volume = np.tensordot(volume, matrix, axes=(0, 1))
@@ -112,6 +73,29 @@ def warped_values(spectra: np.ndarray, grid: Grid, matrices: np.ndarray, points:
             grid.to_images(spectra[rows], oversampled=True), OVERSAMPLING * matrices[rows], columns, values[rows]
         )
     return values
+
+
+@fast_kernel
+def warped_map(volume: np.ndarray, matrix: np.ndarray, offset: np.ndarray, size: int) -> np.ndarray:
+    """A cube whose voxel (x, y, z) is the map's trilinear value at `matrix @ (x, y, z) + offset`, and 0 outside it.
+
+    SciPy's affine_transform takes five times as long, which shows with 60 copies in each round of a fit.
+    """
+    out, last = np.zeros((size, size, size), np.float32), len(volume) - 1
+    for z, y, x in np.ndindex(out.shape):
+        u = matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z + offset[0]
+        v = matrix[1, 0] * x + matrix[1, 1] * y + matrix[1, 2] * z + offset[1]
+        w = matrix[2, 0] * x + matrix[2, 1] * y + matrix[2, 2] * z + offset[2]
+        if 0 <= u < last and 0 <= v < last and 0 <= w < last:
+            i, j, k = int(u), int(v), int(w)
+            total = 0.0
+            for c in range(2):
+                for b in range(2):
+                    left, right = volume[k + c, j + b, i], volume[k + c, j + b, i + 1]
+                    share = (w - k if c else k + 1 - w) * (v - j if b else j + 1 - v)
+                    total += share * (left + (u - i) * (right - left))
+            out[z, y, x] = total
+    return out
 
 
 def cache_sized(count: int) -> list[slice]:

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Callable, Iterable, Iterator, Sequence, TypeVar
+from typing import Any, Callable, Generator, Iterable, Iterator, Sequence, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, which must be there before it can be limited)
 from threadpoolctl import threadpool_limits
@@ -49,8 +49,10 @@ class Executor:
             if blind:
                 raise InputError(f"Dask worker {blind[0]} cannot see {path}. Put it on a shared file system.")
 
-    def map(self, task: Callable[[Item], Outcome], items: Sequence[Item], label: str = "") -> Iterator[Outcome]:
-        """`task(item)` for each item. A label shows a progress bar."""
+    def map(
+        self, task: Callable[[Item], Outcome], items: Sequence[Item], label: str = ""
+    ) -> Generator[Outcome, None, None]:
+        """`task(item)` for each item. A label shows a progress bar. Closing the generator drops the remaining tasks."""
         if self._client is None:
             results = self.map_here(task, items)
         else:

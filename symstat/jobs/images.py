@@ -12,7 +12,7 @@ import numpy as np
 from symstat.errors import InputError
 from symstat.imaging.ctf import CtfParameters, ctf_values
 from symstat.imaging.grid import Grid
-from symstat.imaging.resample import crop_to_spectra, pixel_points, warped_values
+from symstat.imaging.resample import pixel_points, warped_values
 from symstat.io import ImageStacks, Particles
 from symstat.jobs.workspace import Arrays, RecordFile, Workspace, joined, split
 
@@ -150,7 +150,7 @@ def read_spectra(stacks: ImageStacks, pixel_size_angstrom: np.ndarray, grid: Gri
         usable[rows] = np.isfinite(spread) & (spread > 1e-5 * np.abs(means))
         for pixel in np.unique(pixel_size_angstrom[rows[usable[rows]]]):
             chosen = usable[rows] & (pixel_size_angstrom[rows] == pixel)
-            cropped = crop_to_spectra(images if chosen.all() else images[chosen], float(pixel), grid)
+            cropped = grid.to_spectra(images if chosen.all() else images[chosen], float(pixel))
             spectra[rows[chosen]] = cropped / (spread[chosen, None] * np.float32(grid.pixel_angstrom / pixel))
     return spectra, usable
 

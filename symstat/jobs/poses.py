@@ -35,7 +35,7 @@ def _assign_batch(source: Residuals, site: Site, seed: int, task: tuple[np.ndarr
     (rows, half_sets), feature = task, site.feature
     residuals, ctfs, poses = source.read(rows)
     if not site.copies.several:
-        residuals = feature.restored(residuals, ctfs, poses)
+        feature.restore(residuals, ctfs, poses)
     scores, norms = score_mates(residuals, ctfs, poses, source.group, [feature.template, *site.half_templates])
     everyone = np.arange(len(rows))
     own_half = posteriors(scores[half_sets, everyone], norms[half_sets, everyone], 1.0, feature.occupancy)[0]
@@ -93,9 +93,7 @@ def group_views(work: Workspace, directions: np.ndarray, count: int, seed: int) 
     """Labels and frames of the assigned views, in `count` classes."""
 
     def compute() -> Arrays:
-        found = cluster_directions(
-            directions, "C1", count, seed, restarts=1, max_iterations=30, threads=work.executor.threads
-        )
+        found = cluster_directions(directions, "C1", count, seed, restarts=1, max_iterations=30)
         return {"labels": found.labels, "frames": frames_of_directions(found.means)}
 
     return work.checkpoint("views", compute)

@@ -31,7 +31,7 @@ _COPY_PARTICLES = 1500
 
 @dataclass(frozen=True)
 class Residuals:
-    """Reads whitened residuals, less the features that are already known."""
+    """Reads whitened residuals, less the features that are already known, as far as searches and scores read them."""
 
     file: RecordFile
     grid: Grid
@@ -42,7 +42,7 @@ class Residuals:
     def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         residuals, ctfs, poses = self.file.read(rows)
         for feature in self.known:
-            residuals = feature.removed(residuals, ctfs, poses)
+            feature.remove(residuals, ctfs, poses)
         return residuals, ctfs, poses
 
     def batches(self, rows: np.ndarray) -> list[np.ndarray]:
@@ -136,7 +136,7 @@ def _weigh_mates(source: Residuals, task: tuple[Feature, np.ndarray]) -> Arrays:
     sums = empty_patch_sums(template)
     for batch in source.batches(part):
         residuals, ctfs, poses = source.read(batch)
-        residuals = feature.restored(residuals, ctfs, poses)
+        feature.restore(residuals, ctfs, poses)
         for rows in cache_sized(len(batch)):
             scorer = MateScorer(residuals[rows], ctfs[rows], poses[rows, None] @ source.group.matrices, source.grid)
             scores, views = scorer.correlate(template, template.patches[None])
@@ -155,9 +155,10 @@ def _next_feature(sign: int, update: tuple[Feature, list[Arrays]]) -> Feature:
     return Feature(estimate_template(feature.template, sign, two_sums), max(occupancy, 0.05), feature.group).ready()
 
 
-def _score_batch(source: Residuals, restore: Feature | None, task: tuple[Template, np.ndarray]) -> Arrays:
+def _score_batch(source: Residuals, averaged: Feature | None, task: tuple[Template, np.ndarray]) -> Arrays:
     template, rows = task
     residuals, ctfs, poses = source.read(rows)
-    residuals = restore.restored(residuals, ctfs, poses) if restore else residuals
+    if averaged is not None:
+        averaged.restore(residuals, ctfs, poses)
     scores, norms = score_mates(residuals, ctfs, poses, source.group, [template])
     return {"scores": scores[0], "norms": norms[0], "poses": poses}

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import logging
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -76,18 +78,7 @@ def _search_both_ways(
 
 
 def _search(work: Workspace, source: Residuals, halves: list[np.ndarray], points: np.ndarray, seed: int) -> Arrays:
-    sums, searched = np.zeros((2, len(points), len(search.BLOBS))), 0
-    for stage, decoys in _SEARCH_STAGES.items():
-        batches = source.batches(halves[0][searched:stage])
-        label = "Searching for more" if source.known else "Searching for a site"
-        sums += summed(work.executor.map(partial(_search_batch, source, points, decoys, seed), batches, label))
-        searched, candidate = min(stage, len(halves[0])), search.best_candidate(sums, points)
-        if (
-            candidate.z_score > _ENOUGH_Z
-            or searched == len(halves[0])
-            or (source.known and stage >= _LATER_SEARCH_LIMIT)
-        ):
-            break
+    candidate, sums, searched = _search_in_stages(work, source, halves[0], points, seed)
     tested = halves[1][:searched]
     z_score, p_value = 0.0, 1.0
     if not source.known or candidate.z_score > _LATER_SITE_Z - 1:
@@ -100,7 +91,32 @@ def _search(work: Workspace, source: Residuals, halves: list[np.ndarray], points
     return {name: np.asarray(value) for name, value in values.items()}
 
 
-def _search_batch(source: Residuals, points: np.ndarray, decoys: int, seed: int, rows: np.ndarray) -> np.ndarray:
+def _search_in_stages(
+    work: Workspace, source: Residuals, rows: np.ndarray, points: np.ndarray, seed: int
+) -> tuple[search.Candidate, np.ndarray, int]:
+    """The best place, the sums behind it, and how many of the rows it took."""
+    rows = rows[:_LATER_SEARCH_LIMIT] if source.known else rows
+    stages = [
+        [(batch, decoys) for batch in source.batches(rows[start:stop])]
+        for start, (stop, decoys) in zip([0, *_SEARCH_STAGES], _SEARCH_STAGES.items())
+        if start < len(rows)
+    ]
+    label = "Searching for more" if source.known else "Searching for a site"
+    sums, searched = np.zeros((2, len(points), len(search.BLOBS))), 0
+    # One run of tasks for all stages, so that no worker waits at the end of each.
+    tasks = [task for stage in stages for task in stage]
+    with closing(work.executor.map(partial(_search_batch, source, points, seed), tasks)) as results:
+        for stage in stages:
+            sums += summed(work.executor.progress(islice(results, len(stage)), label, len(stage)))
+            searched += sum(len(batch) for batch, _ in stage)
+            candidate = search.best_candidate(sums, points)
+            if candidate.z_score > _ENOUGH_Z:
+                break
+    return candidate, sums, searched
+
+
+def _search_batch(source: Residuals, points: np.ndarray, seed: int, task: tuple[np.ndarray, int]) -> np.ndarray:
+    rows, decoys = task
     rng = np.random.default_rng([seed, rows[0]])
     return search.search_sums(*source.read(rows), source.grid, source.group, points, decoys, rng)
 

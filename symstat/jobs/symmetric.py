@@ -56,6 +56,7 @@ def fit_symmetric_part(
     model = SymmetricModel(
         Projector(found["volume"], images.grid), found["noise"], found["priors"], int(found["steps"])
     )
+    model.projector.table(True, work.executor.threads)
     radius, better = particle_radius_angstrom(found["volume"], images.grid), str(found["better"]) or None
     part = SymmetricPart(model, int(found["sign"]), radius, better, float(found["power_over_noise"]))
     spread = np.sqrt(model.prior_variances)
@@ -157,6 +158,7 @@ def _calibrated(
     work: Workspace, file: RecordFile, sign: int, projector: Projector, sample: list[np.ndarray]
 ) -> SymmetricModel:
     """Noise and nuisance priors, each estimated given the other."""
+    projector.table(True, work.executor.threads)
     model = SymmetricModel(projector, np.ones(file.coefficients, np.float32), np.full(NUISANCES, 1e-30))
     for round_number in range(2):
         powers, signal_powers, products = zip(*work.executor.map(partial(_measure, file, sign, model), sample))
