@@ -24,11 +24,11 @@ def score_mates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(T, N, G) correlations and squared norms for templates that share one box."""
     patches = np.stack([template.patches for template in templates])
+    powers = np.stack([template.shell_powers for template in templates])
     scores, norms = np.empty((2, len(templates), len(poses), group.order), np.float32)
     for rows in cache_sized(len(poses)):
         scorer = MateScorer(residuals[rows], ctfs[rows], poses[rows, None] @ group.matrices, templates[0].grid)
-        scores[:, rows], views = scorer.correlate(templates[0], patches)
-        norms[:, rows] = [scorer.norms(template, views) for template in templates]
+        scores[:, rows], norms[:, rows] = scorer.correlate(templates[0], patches, powers)
     return scores, norms
 
 

@@ -11,10 +11,7 @@ import numpy as np
 from symstat.asymmetry.template import Template, stored_views
 from symstat.compiled import fast_kernel
 from symstat.imaging.grid import OVERSAMPLING, Grid
-from symstat.imaging.resample import (
-    sample_image,
-    sampling_scratch,
-)
+from symstat.imaging.resample import sample_image, sampling_scratch
 
 # Of Nyquist. Interpolation would fold the noise of finer shells onto the coarsest ones, where the CTF is weak.
 USED_BAND = 0.75
@@ -42,22 +39,24 @@ def _correlate(
     views: tuple[np.ndarray, np.ndarray],
     points: np.ndarray,
     patches: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """(T, N, G) correlations with (T, views, P) patches, and the (N, G) views."""
-    scores = np.empty((len(patches), len(images), mates.shape[1]), np.float32)
-    chosen, values = np.empty(mates.shape[:2], np.int64), np.empty(points.shape[1], np.float32)
-    scratch = sampling_scratch(len(values))
+    ctf_powers: np.ndarray,
+    shell_powers: np.ndarray,
+) -> np.ndarray:
+    """(2, T, N, G) correlations with (T, views, P) patches, and squared norms from (T, views, shells) powers."""
+    out = np.empty((2, len(patches), len(images), mates.shape[1]), np.float32)
+    values, scratch = np.empty(points.shape[1], np.float32), sampling_scratch(points.shape[1])
     for n in range(len(images)):
         for g in range(mates.shape[1]):
             view, placing = _placing(mates[n, g], centre, views[0], views[1])
             sample_image(images[n], placing, points, scratch, values)
-            chosen[n, g] = view
             for t in range(len(patches)):
-                total = np.float32(0)
+                score = norm = np.float32(0)
                 for p in range(len(values)):
-                    total += values[p] * patches[t, view, p]
-                scores[t, n, g] = total
-    return scores, chosen
+                    score += values[p] * patches[t, view, p]
+                for shell in range(ctf_powers.shape[1]):
+                    norm += ctf_powers[n, shell] * shell_powers[t, view, shell]
+                out[0, t, n, g], out[1, t, n, g] = score, norm
+    return out
 
 
 @fast_kernel
@@ -96,14 +95,15 @@ class MateScorer:
         self._mates, self._ctf_powers = mates, np.zeros((len(ctfs), grid.size // 2), np.float32)
         self._ctf_powers[:, : band.inner.size // 2] = band.inner.shell_means(ctfs**2)
 
-    def correlate(self, template: Template, patches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(T, N, G) correlations with the patches of T templates in one box, and the views to pass to `norms`."""
-        points = template.disc(template.radius)[1]
-        return _correlate(self._images, self._mates, template.centre, stored_views(), points, patches)
+    def correlate(self, template: Template, patches: np.ndarray, shell_powers: np.ndarray) -> np.ndarray:
+        """(2, T, N, G) correlations and squared norms, for the patches and powers of T templates in one box.
 
-    def norms(self, template: Template, views: np.ndarray) -> np.ndarray:
-        """(N, G) squared norms. The log likelihood ratio of a mate is its correlation less half of this."""
-        return np.take_along_axis(self._ctf_powers @ template.shell_powers.T, views, axis=1)
+        The log likelihood ratio of a mate is its correlation less half its squared norm.
+        """
+        points, views = template.disc(template.radius)[1], stored_views()
+        return _correlate(
+            self._images, self._mates, template.centre, views, points, patches, self._ctf_powers, shell_powers
+        )
 
     def gather(self, template: Template, weights: np.ndarray, sums: np.ndarray) -> None:
         points = template.disc(len(template.volume) / 2 - 1)[1]

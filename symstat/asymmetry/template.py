@@ -65,7 +65,8 @@ class Template:
         """(views, P) projections inside the radius."""
         inside, _ = self.disc(self.radius)
         images = self.local.to_images(Projector(self.volume, self.local).project(stored_views()[0]))
-        return images[:, inside] - images[:, ~inside].mean(axis=1, keepdims=True)  # spectra lack the constant term
+        patches = images[:, inside] - images[:, ~inside].mean(axis=1, keepdims=True)  # spectra lack the constant term
+        return np.ascontiguousarray(patches)
 
     @cached_property
     def shell_powers(self) -> np.ndarray:

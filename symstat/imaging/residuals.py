@@ -15,7 +15,7 @@ from symstat.compiled import fast_kernel
 from symstat.imaging.projection import Projector
 
 NUISANCES = 7  # contrast, two shifts, three turns, magnification
-_CHUNK = 32
+_CHUNK = 64  # smaller ones leave threads waiting for the interpreter
 
 
 @dataclass(frozen=True)

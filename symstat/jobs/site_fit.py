@@ -139,11 +139,10 @@ def _weigh_mates(source: Residuals, task: tuple[Feature, np.ndarray]) -> Arrays:
         feature.restore(residuals, ctfs, poses)
         for rows in cache_sized(len(batch)):
             scorer = MateScorer(residuals[rows], ctfs[rows], poses[rows, None] @ source.group.matrices, source.grid)
-            scores, views = scorer.correlate(template, template.patches[None])
-            norms = scorer.norms(template, views)
-            mates, present, _ = posteriors(scores[0], norms, 1.0, feature.occupancy)
+            scores, norms = scorer.correlate(template, template.patches[None], template.shell_powers[None])[:, 0]
+            mates, present, _ = posteriors(scores, norms, 1.0, feature.occupancy)
             scorer.gather(template, mates * present[:, None], sums)
-            parts.append({"scores": scores[0], "norms": norms})
+            parts.append({"scores": scores, "norms": norms})
     return {**joined(parts), "sums": sums[None]}
 
 

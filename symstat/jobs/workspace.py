@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Callable, Dict, Iterator, Sequence, TypeVar
 
@@ -72,7 +73,7 @@ class RecordFile:
     path: str
     coefficients: int
 
-    @property
+    @cached_property
     def _dtype(self) -> np.dtype:
         size = self.coefficients
         packed = np.dtype([("pose", "f8", (3, 3)), ("spectrum", "c8", (size,)), ("ctf", "f4", (size,))])
