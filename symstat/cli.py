@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import ctypes
 import errno
 import gc
@@ -173,6 +174,7 @@ class _LogFormat(logging.Formatter):
 def _tune_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # jobs bring their own threads
     gc.set_threshold(50_000)  # the default spends a tenth of the start-up on collecting nothing
+    atexit.register(gc.freeze)  # and the last collection takes half a second
     if platform.libc_ver()[0] == "glibc":
         # Keep freed batch arrays for the next batch. Faulting their pages in again takes a sixth of a job's time.
         trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)

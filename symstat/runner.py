@@ -18,7 +18,7 @@ from symstat.io import ImageStacks, Particles, read_particles, require_images, s
 from symstat.jobs.classify import classify
 from symstat.jobs.cluster import cluster
 from symstat.jobs.destination import destination
-from symstat.jobs.executor import Executor
+from symstat.jobs.executor import Executor, allowed_threads
 from symstat.jobs.locate import locate
 from symstat.jobs.memory import fit_to_budget
 from symstat.jobs.result import Result, StoredResult
@@ -34,7 +34,7 @@ from symstat.options import (
     Source,
     StatsOptions,
 )
-from symstat.report import write_report
+from symstat.report.background import BackgroundReport
 from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
@@ -60,6 +60,20 @@ def run_job(
     """Run the job that `options` belongs to, and write its result folder with the report."""
     source, execution = source or Source(), execution or Execution()
     _check_scheduler(options, execution)
+    # A memory budget counts on one process.
+    with BackgroundReport(1 if execution.memory_gb else allowed_threads(execution)) as report:
+        _write_result(options, particles_path, out, source, execution, report)
+    return StoredResult(out)
+
+
+def _write_result(
+    options: JobOptions,
+    particles_path: Path | str,
+    out: Path | str,
+    source: Source,
+    execution: Execution,
+    report: BackgroundReport,
+) -> None:
     particles, group = read_input(particles_path, options, source)
     parameters = {**asdict(options), **asdict(source)}
     inputs = [str(particles_path), *(parameters[name] for name in _FILE_OPTIONS if parameters.get(name))]
@@ -73,10 +87,11 @@ def run_job(
         result = _job(Workspace(checkpoints, executor), particles, stacks, group, options)
         result.summary = {**_heading(particles, group, parameters), **result.summary}
         result.arrays["rows"] = particles.file_rows[result.arrays["rows"]] - 1
-        result.save(folder)
+        result.save_all_but_tables(folder)
+        report.start(folder)
+        result.save_tables(folder)
         del result
-        write_report(StoredResult(folder))
-    return StoredResult(out)
+        report.finish(folder)
 
 
 def stats_only(

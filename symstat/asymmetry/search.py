@@ -100,6 +100,20 @@ def _average_over_copies(table: np.ndarray, size: int, mates: np.ndarray, points
         totals[k] += share * sums[k]
 
 
+@fast_kernel
+def _average_images(
+    values: np.ndarray, exponentials: np.ndarray, size: int, mates: np.ndarray, points: np.ndarray, out: np.ndarray
+) -> None:
+    """For each tried pose, the product and the sum of a few images' averages over each place's copies."""
+    for tried in range(len(out)):
+        out[tried, 0].fill(1)
+        out[tried, 1].fill(0)
+    for image in range(len(values)):
+        table = _pixel_table(values[image], exponentials[image])
+        for tried in range(len(out)):
+            _average_over_copies(table, size, mates[image, tried], points, out[tried])
+
+
 def search_sums(
     residuals: np.ndarray,
     ctfs: np.ndarray,
@@ -120,13 +134,10 @@ def search_sums(
     residuals, ctfs = band.cut(residuals), band.cut(ctfs)
     for rows in cache_sized(len(poses)):
         values = np.stack([blob_values(residuals[rows], ctfs[rows], band, sigma) for sigma in _SIGMAS_PIXELS], axis=1)
-        exponentials = np.exp(values * np.float32(_LOW))
+        exponentials, mates = np.exp(values * np.float32(_LOW)), tried[rows, :, None] @ operators
         for start in range(0, len(values), 4):  # one logarithm serves four images
-            averages[:, 0], averages[:, 1] = 1, 0
-            for image in range(start, min(start + 4, len(values))):
-                table = _pixel_table(values[image], exponentials[image])
-                for pose, out in zip(tried[rows][image], averages):
-                    _average_over_copies(table, grid.size, pose @ operators, columns, out)
+            four = slice(start, start + 4)
+            _average_images(values[four], exponentials[four], grid.size, mates[four], columns, averages)
             logs = np.log(np.maximum(averages[:, 0], np.float32(1e-37)))  # the values' own lanes may be negative
             _add_gains(contrast @ logs, contrast @ averages[:, 1], gains)
     return gains.reshape(2, -1, 2, 4)[..., :3].reshape(2, len(points), len(BLOBS)).astype(float)

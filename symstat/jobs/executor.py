@@ -22,12 +22,17 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 
+def allowed_threads(execution: Execution) -> int:
+    return execution.threads or (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+
+
 class Executor:
     """Tasks never depend on the number of workers and BLAS runs on one thread, so neither changes a result."""
 
     def __init__(self, execution: Execution) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self.threads, self.memory_gb = execution.threads or cores, execution.memory_gb
+        self.threads, self.memory_gb = allowed_threads(execution), execution.memory_gb
         self._scheduler, self._progress = execution.scheduler, not execution.quiet
         self._stack = ExitStack()
         self._client: Any = None

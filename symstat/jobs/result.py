@@ -40,7 +40,7 @@ class Result:
     arrays: dict[str, np.ndarray]
     images: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def save(self, folder: Path) -> None:
+    def save_tables(self, folder: Path) -> None:
         for name, table in self.tables.items():
             write_particles(
                 folder / name,
@@ -49,6 +49,8 @@ class Result:
                 origins_angstrom=table.origins_angstrom,
                 columns=table.columns,
             )
+
+    def save_all_but_tables(self, folder: Path) -> None:
         for name, image in self.images.items():
             write = write_stack if name.endswith(".mrcs") else write_map
             write(folder / name, image.astype(np.float32), self.summary["pixel_size_angstrom"])

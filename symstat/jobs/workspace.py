@@ -98,8 +98,7 @@ class RecordFile:
         records = np.empty(len(rows), self._dtype)
         with open(self.path, "rb", buffering=0) as source:
             for offset, run in _runs(rows, records):
-                source.seek(offset)
-                if source.readinto(run.data) != len(run):
+                if os.preadv(source.fileno(), [run.data], offset) != len(run):
                     raise OSError(f"The scratch file {self.path} was cut short. Delete its folder and run again.")
         return records["spectrum"], records["ctf"], records["pose"].copy()
 

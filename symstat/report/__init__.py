@@ -26,9 +26,10 @@ __all__ += list(_HOMES)
 
 def write_report(result: StoredResult) -> None:
     """Write report.html into the result's folder. Matplotlib loads on the call, so a job does not carry it along."""
-    from symstat.report.page import write_page
+    from symstat.jobs.result import REPORT
+    from symstat.report.page import render_page
 
-    write_page(result)
+    (result.folder / REPORT).write_bytes(render_page(result))
 
 
 def __getattr__(name: str) -> Any:

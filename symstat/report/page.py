@@ -6,12 +6,13 @@ import base64
 import io
 import re
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Callable, Iterable
 
 import jinja2
 
-from symstat.jobs.result import REPORT, StoredResult
+from symstat.jobs.result import StoredResult
 from symstat.report.captions import figure_caption
 from symstat.report.catalogue import draw_figure, figure_names, figure_title
 from symstat.report.methods import REFERENCE, methods
@@ -41,7 +42,7 @@ class _Picture:
     data_url: str
 
 
-def write_page(result: StoredResult) -> None:
+def render_page(result: StoredResult, map_figures: Callable[..., Iterable[_Picture]] = map) -> bytes:
     """The page does not name the result's folder, which may yet be renamed."""
     summary = result.summary
     answer, *further = verdict(summary).splitlines()
@@ -57,14 +58,14 @@ def write_page(result: StoredResult) -> None:
         further=further[len(summary.get("classes", ())) :] if result.job == "stats" else further,  # they get a table
         warnings=_warnings(summary),
         sites=site_table(summary),
-        pictures=[_picture(result, name) for name in _shown_figures(result)],
+        pictures=list(map_figures(partial(_picture, result), _shown_figures(result))),
         orientations=orientation_table(summary),
         parameters=parameter_table(summary),
         files=file_table(summary),
         methods=methods(summary),
         reference=REFERENCE,
     )
-    (result.folder / REPORT).write_text(_UNPRINTABLE.sub("\ufffd", page), encoding="utf-8")
+    return _UNPRINTABLE.sub("\ufffd", page).encode()
 
 
 def _warnings(summary: dict[str, Any]) -> list[str]:
