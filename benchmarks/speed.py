@@ -113,7 +113,7 @@ def classes(cases: Cases, chosen: Any) -> None:
         "9,600 images to 100 classes",
         own,
         peer * 25 / count,
-        f"RELION ran {count} of 25 iterations. Our purity {purity}.",
+        f"RELION ran {count} of 25 iterations in {peer:.0f} s. Our purity {purity}.",
     )
 
 
@@ -158,7 +158,7 @@ def relaxation(cases: Cases, chosen: Any) -> None:
         "locate beside --relax_sym C7",
         own,
         peer * 15 / count,
-        f"RELION ran {count} of 15 iterations. Mates right: {right}.",
+        f"RELION ran {count} of 15 iterations in {peer:.0f} s. Mates right: {right}.",
     )
 
 
