@@ -112,7 +112,8 @@ def in_plane_rotations(poses: np.ndarray, frames: np.ndarray) -> np.ndarray:
 
 def frames_of_directions(directions: np.ndarray) -> np.ndarray:
     """(N, 3, 3) poses that look along the directions, with the Euler angle psi at zero."""
-    rot = np.arctan2(directions[:, 1], directions[:, 0])
+    x, y, _ = directions.T.copy()  # on strided input, the last digit of arctan2 depends on where the arrays lie
+    rot = np.arctan2(y, x)
     second = np.stack([-np.sin(rot), np.cos(rot), np.zeros_like(rot)], axis=1)
     return np.stack([np.cross(second, directions), second, directions], axis=1)
 

@@ -10,12 +10,20 @@ _POLE_SINE = 1e-9
 _ROTATION_TOLERANCE = 1e-3
 
 
+def _leading(values: np.ndarray, axes: int) -> np.ndarray:
+    """A copy with the last axes first.
+
+    On strided input, NumPy picks a vector or a scalar loop by where the arrays lie, and their last digits differ.
+    """
+    return np.moveaxis(values, range(-axes, 0), range(axes)).copy()
+
+
 def euler_degrees_to_poses(angles: np.ndarray) -> np.ndarray:
     """(..., 3, 3) poses of (..., 3) angles (rot, tilt, psi)."""
     degrees = np.asarray(angles, float)
     if degrees.shape[-1:] != (3,):
         raise InputError(f"Euler angles must have the shape (N, 3), not {degrees.shape}.")
-    radians = np.moveaxis(np.radians(degrees), -1, 0)
+    radians = _leading(np.radians(degrees), 1)
     (cos_rot, cos_tilt, cos_psi), (sin_rot, sin_tilt, sin_psi) = np.cos(radians), np.sin(radians)
     poses = np.empty((*degrees.shape[:-1], 3, 3))
     poses[..., 0, 0] = cos_psi * cos_tilt * cos_rot - sin_psi * sin_rot
@@ -35,7 +43,7 @@ def poses_to_euler_degrees(poses: np.ndarray) -> np.ndarray:
     matrices = np.asarray(poses, float)
     if matrices.shape[-2:] != (3, 3):
         raise InputError(f"Poses must have the shape (N, 3, 3), not {matrices.shape}.")
-    (xx, xy, _), (yx, yy, _), (zx, zy, zz) = np.moveaxis(matrices, (-2, -1), (0, 1))
+    (xx, xy, _), (yx, yy, _), (zx, zy, zz) = _leading(matrices, 2)
     sin_tilt = np.hypot(zx, zy)
     rot = np.where(sin_tilt > _POLE_SINE, np.arctan2(zy, zx), 0.0)
     # Near a pole only rot + psi or rot - psi is well defined, so psi is taken from that one.

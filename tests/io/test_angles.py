@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from symstat.errors import InputError
+from symstat.imaging.resample import frames_of_directions
 from symstat.io import euler_degrees_to_poses, poses_to_euler_degrees
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -37,3 +38,15 @@ def test_wrong_shapes_are_refused():
         euler_degrees_to_poses(np.zeros((4, 2)))
     with pytest.raises(InputError, match=r"\(4, 4\)"):
         poses_to_euler_degrees(np.eye(4))
+
+
+@pytest.mark.parametrize("convert", [poses_to_euler_degrees, lambda poses: frames_of_directions(poses[:, 2].copy())])
+def test_the_last_digit_does_not_depend_on_the_place_in_memory(convert):
+    rng, held = np.random.default_rng(0), []
+    for pose in Rotation.random(100, random_state=0).as_matrix():
+        outcomes = set()
+        for _ in range(40):
+            held += [*(np.empty(size) for size in rng.integers(1, 10, rng.integers(9))), pose[None].copy()]
+            held.append(convert(held[-1]))
+            outcomes.add(held[-1].tobytes())
+        assert len(outcomes) == 1
