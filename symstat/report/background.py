@@ -29,7 +29,6 @@ class BackgroundReport:
     def __init__(self, cores: int) -> None:
         self._cores = min(cores, _MOST_PROCESSES)
         self._process: subprocess.Popen[bytes] | None = None
-        self._started = False
 
     def __enter__(self) -> BackgroundReport:
         # A program that has loaded matplotlib gains little, and may have settings that the report should follow.
@@ -42,24 +41,24 @@ class BackgroundReport:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._process is not None:
+        if self._process is not None and self._process.stdin is not None:
             with self._process:  # closes the pipes and waits
-                if not self._started:  # later, a kill would strand its workers
+                if not self._process.stdin.closed:  # once it has the folder, a kill would strand its workers
                     self._process.kill()
 
     def start(self, folder: Path) -> None:
         """The folder needs all of the result but its STAR files."""
         if self._process is not None and self._process.stdin is not None:
-            self._started = True
             with suppress(BrokenPipeError), self._process.stdin as request:
                 request.write(os.fsencode(folder))
 
     def finish(self, folder: Path) -> None:
-        page = self._process.stdout.read() if self._process is not None and self._process.stdout is not None else b""
-        if page and self._process is not None and self._process.wait() == 0:
-            (folder / REPORT).write_bytes(page)
-        else:
-            write_report(StoredResult(folder))
+        if self._process is not None and self._process.stdout is not None:
+            page = self._process.stdout.read()
+            if page and self._process.wait() == 0:
+                (folder / REPORT).write_bytes(page)
+                return
+        write_report(StoredResult(folder))
 
 
 def serve(processes: int) -> None:
