@@ -46,6 +46,7 @@ def test_site_occupancy_and_poses(octahedral, result):
         False,
         False,
     )
+    assert summary["confident_particles"] == len(read_particles(out / "confident.star"))
     assert site["occupancy"] == pytest.approx(octahedral.bound.mean(), abs=0.06)
     particles = read_particles(out / "particles.star")
     assert octahedral.share_placed(particles.poses, site["position_angstrom"]) > 0.9

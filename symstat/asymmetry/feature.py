@@ -19,29 +19,18 @@ _ON_AXIS_PIXELS = 1.2
 _SUBTRACTED_MATES = 3
 
 
-def score_mates(
-    residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, group: PointGroup, templates: list[Template]
-) -> tuple[np.ndarray, np.ndarray]:
-    """(T, N, G) correlations and squared norms for templates that share one box."""
-    patches = np.stack([template.patches for template in templates])
-    powers = np.stack([template.shell_powers for template in templates])
-    scores, norms = np.empty((2, len(templates), len(poses), group.order), np.float32)
-    for rows in cache_sized(len(poses)):
-        scorer = MateScorer(residuals[rows], ctfs[rows], poses[rows, None] @ group.matrices, templates[0].grid)
-        scores[:, rows], norms[:, rows] = scorer.correlate(templates[0], patches, powers)
-    return scores, norms
-
-
 @dataclass(frozen=True)
 class Feature:
-    """A template on its true scale, carried by a share of the particles."""
+    """A template on its true scale, carried by a share of the particles. `ring_weights` are those of
+    `MateScorer`."""
 
     template: Template
     occupancy: float
     group: PointGroup
+    ring_weights: np.ndarray | None = None
 
     @cached_property
-    def _average(self) -> Projector:
+    def average(self) -> Projector:
         return Projector(self.occupancy * self.template.in_particle(self.group.matrices), self.template.grid)
 
     @cached_property
@@ -50,7 +39,7 @@ class Feature:
 
     def ready(self) -> Feature:
         """Fill the caches once, before threads race to do it."""
-        _ = self._average.table(False), self.template.shell_powers
+        _ = self.average.table(False), self.template.shell_powers
         return self
 
     @cached_property
@@ -80,14 +69,31 @@ class Feature:
         """(M, 3) in working pixels."""
         return self._members.T @ (self.group.matrices @ self.template.centre)
 
+    def scorer(self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> MateScorer:
+        """For the mates of a few whole spectra."""
+        band, mates = self.template.grid.band(USED_BAND), poses[:, None] @ self.group.matrices
+        return MateScorer(band.cut(residuals), band.cut(ctfs), mates, band, self.ring_weights)
+
+    def score_mates(
+        self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, templates: list[Template]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(T, N, G) correlations and squared norms for templates in this feature's box."""
+        patches = np.stack([template.patches for template in templates])
+        powers = np.stack([template.shell_powers for template in templates])
+        scores, norms = np.empty((2, len(templates), len(poses), self.group.order), np.float32)
+        for rows in cache_sized(len(poses)):
+            scorer = self.scorer(residuals[rows], ctfs[rows], poses[rows])
+            scores[:, rows], norms[:, rows] = scorer.correlate(templates[0], patches, powers)
+        return scores, norms
+
     def restore(self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> None:
         """Put the feature's average back, which the symmetric map had taken out, in the band that scores use."""
-        self._average.add_to(residuals, poses, ctfs, self.template.grid.band(USED_BAND).kept)
+        self.average.add_to(residuals, poses, ctfs, self.template.grid.band(USED_BAND).kept)
 
     def remove(self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> None:
         """Take out the feature that each image is expected to hold, in the same band."""
         self.restore(residuals, ctfs, poses)
-        scores, norms = score_mates(residuals, ctfs, poses, self.group, [self.template])
+        scores, norms = self.score_mates(residuals, ctfs, poses, [self.template])
         mates, present, _ = posteriors(scores[0], norms[0], 1.0, self.occupancy)
         band = self.template.grid.band(USED_BAND).kept
         for best in np.argsort(-mates, axis=1).T[: _SUBTRACTED_MATES + len(self.stabiliser) - 1]:

@@ -1,22 +1,57 @@
-"""The test of a candidate site, on images that the search did not see.
+"""The tests of a proposed feature, on images that took no part in proposing it.
 
 The fit of the symmetric map changes the noise where the particle is, which a true pose would see and a decoy would
-not. So each pair of a pose and a decoy is judged on an image from which the nuisances of both are taken out. Without a
-feature the two can then be swapped, and their difference has mean zero.
+not. So each pair of a pose and a decoy is judged on an image from which the nuisances of both are taken out. If the
+noise knows nothing of the pose the two can then be swapped, and their difference has mean zero.
+
+A refinement ties the pose to the noise and to the neighbours, so further tests ask for what only a feature does: it
+also shows over the particle, and it fits better than its own negative or splits the images into two peaks.
 """
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import special
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
-from symstat.asymmetry.search import BLOB_BAND, Candidate, blob_values, decoy_poses
+import numpy as np
+
+from symstat.asymmetry.blobs import equalised
+from symstat.asymmetry.search import decoy_poses
+from symstat.imaging.grid import Band
+from symstat.imaging.outline import Outline
 from symstat.imaging.projection import Projector
 from symstat.imaging.resample import cache_sized
 from symstat.imaging.residuals import without_nuisances
-from symstat.symmetry import PointGroup
 
-_DECOYS = 8
+_PEAK_MATES = 12  # more add little, as they overlap
+_PEAK_FREQUENCY = 1.6  # per standard deviation; near the best for faint and for clear peaks alike
+_FEW_IMAGES = 0.015
+
+
+class Scores(NamedTuple):
+    """(N, decoys, 2, G) for the true pose and then the decoy: a mate's log likelihood ratio is its correlation less
+    its penalty."""
+
+    correlations: np.ndarray
+    penalties: np.ndarray
+
+
+class Probe(Protocol):
+    """Something to look for on one mate of each image."""
+
+    @property
+    def band(self) -> Band:
+        """The frequencies that it reads."""
+
+    @property
+    def decoys(self) -> int:
+        """How many each image is worth."""
+
+    def score(
+        self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, outlines: np.ndarray | None
+    ) -> list[Scores]:
+        """From (N, decoys, B) residuals, (N, B) CTFs and (N, decoys, 2, 3, 3) poses: the scores of the whole images,
+        and then, if (N, decoys, angles) outlines are given, of what lies within them."""
 
 
 def held_out_gains(
@@ -24,34 +59,98 @@ def held_out_gains(
     ctfs: np.ndarray,
     poses: np.ndarray,
     symmetric: Projector,
-    group: PointGroup,
-    candidate: Candidate,
+    probe: Probe,
+    outline: Outline | None,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """(N,) each image's log likelihood for the candidate, less that under a decoy, averaged over decoys."""
-    grid, gains = symmetric.grid, np.empty(len(poses))
-    tried = np.stack([poses, *(decoy_poses(poses, rng) for _ in range(_DECOYS))], axis=1)
-    places = np.rint(tried[:, :, :2] @ (group.matrices @ candidate.position).T).astype(int) + grid.size // 2
-    pixels = places[:, :, 1] * grid.size + places[:, :, 0]
-    band = grid.band(BLOB_BAND)
-    residuals, ctfs = band.cut(residuals), band.cut(ctfs)
+) -> dict[str, np.ndarray]:
+    """What `weigh_gains` needs of (N, M) whitened residuals. The arrays of several batches join end to end.
+
+    "gains" is (N, decoys, regions, 4), true pose less decoy: the log likelihood; its lead over the negated image's,
+    if all particles carry the feature and if half do; and the mean correlation.
+    "peaks" is (N, 2, mates): correlations about their mean, at the true pose and a decoy.
+    "contrasts" is each image's CTF power at low frequency.
+    """
+    band, gains, peaks = probe.band, [], []
+    tried = np.stack([poses, *(decoy_poses(poses, rng) for _ in range(probe.decoys))], axis=1)
+    pairs = np.stack(np.broadcast_arrays(tried[:, :1], tried[:, 1:]), axis=2)
+    residuals, ctfs = equalised(band.cut(residuals)), band.cut(ctfs)
     for rows in cache_sized(len(poses)):
         cleaned = without_nuisances(symmetric, residuals[rows], ctfs[rows], tried[rows], band.kept)
-        values = blob_values(np.concatenate(cleaned), ctfs[rows].repeat(_DECOYS, axis=0), band, candidate.sigma_pixels)
-        values = values.reshape(len(cleaned), _DECOYS, -1)
-        true, decoy = (
-            _log_likelihood(candidate.height * np.take_along_axis(values, chosen, axis=2))
-            for chosen in (pixels[rows, :1], pixels[rows, 1:])
-        )
-        gains[rows] = (true - decoy).mean(axis=1)
-    return gains
+        radii = outline.radii(tried[rows]) if outline else None
+        shared = None if radii is None else np.minimum(radii[:, :1], radii[:, 1:])
+        regions = probe.score(cleaned, ctfs[rows], pairs[rows], shared)
+        measures = np.stack([_measures(scores) for scores in regions], axis=3)
+        gains.append(measures[:, :, 0] - measures[:, :, 1])
+        first = regions[0].correlations[:, 0]
+        peaks.append((first - first.mean(axis=2, keepdims=True))[..., :: -(-first.shape[2] // _PEAK_MATES)])
+    low = band.inner.gaussian(2 * band.grid.pixel_angstrom)
+    return {
+        "gains": np.concatenate(gains).astype(np.float32),
+        "peaks": np.concatenate(peaks).astype(np.float32),
+        "contrasts": ctfs**2 @ low**2,
+    }
 
 
-def _log_likelihood(at_copies: np.ndarray) -> np.ndarray:
-    return np.log(np.exp(at_copies).mean(axis=-1, dtype=float)) - at_copies.mean(axis=-1)
+def _measures(scores: Scores) -> np.ndarray:
+    linear = scores.correlations.mean(axis=-1)
+    own, negated = (_log_mean_exp(sign * scores.correlations - scores.penalties) for sign in (1, -1))
+    # Allowing for particles without the feature gives a lead also where the negative is a mate.
+    partial_lead = np.logaddexp(own, 0) - np.logaddexp(negated, 0)
+    return np.stack([own - linear, own - negated - 2 * linear, partial_lead, linear], axis=-1)
 
 
-def significance(gains: np.ndarray) -> tuple[float, float]:
-    """The z-score of the mean gain and its one-sided p-value."""
-    z_score = float(gains.mean() / (gains.std(ddof=1) + 1e-12) * np.sqrt(len(gains)))
-    return z_score, float(special.stdtr(len(gains) - 1, -z_score))
+def _log_mean_exp(logs: np.ndarray) -> np.ndarray:
+    largest = logs.max(axis=-1)
+    return largest + np.log(np.exp(np.maximum(logs - largest[..., None], -60)).mean(axis=-1))
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """z-scores from `count` images.
+
+    `decoys`: true poses fit better than decoys. `without_few`: the same without the 1.5% of images that weigh most.
+    `over_particle`: the same within the particle's outline. `negative`: the feature fits better than its negative.
+    `two_peaks`: its correlations fall into two peaks, which no Gaussian variation does.
+    """
+
+    count: int
+    decoys: float
+    without_few: float
+    over_particle: float
+    negative: float
+    two_peaks: float
+
+
+def weigh_gains(gains: np.ndarray, peaks: np.ndarray, contrasts: np.ndarray) -> HeldOut:
+    whole, over = gains[:, :, 0].astype(float), gains[:, :, -1].astype(float)
+    likelihood = whole[..., 0]
+    usual = np.abs(likelihood) <= np.quantile(np.abs(likelihood), 1 - _FEW_IMAGES)
+    alike = np.array_split(np.argsort(contrasts, kind="stable"), np.clip(len(peaks) // 100, 1, 8))
+    true, decoy = (np.concatenate([_lack_of_tails(peaks[rows, tried]) for rows in alike]) for tried in (0, 1))
+    return HeldOut(
+        len(gains),
+        z_score(likelihood.mean(axis=1)),
+        z_score((likelihood * usual).mean(axis=1)),
+        _guarded_z(over[..., 0], over[..., 3]),
+        max(_guarded_z(whole[..., lead], whole[..., 3]) for lead in (1, 2)),
+        min(z_score(true), z_score(true - decoy)),
+    )
+
+
+def _guarded_z(gains: np.ndarray, linear: np.ndarray) -> float:
+    """Without the part that a faulty symmetric map could give, which is linear, and with the extremes capped."""
+    gains = gains - linear * (gains * linear).sum() / ((linear**2).sum() + 1e-30)
+    cap = np.quantile(np.abs(gains), 1 - _FEW_IMAGES)
+    return z_score(np.clip(gains, -cap, cap).mean(axis=1))
+
+
+def _lack_of_tails(values: np.ndarray) -> np.ndarray:
+    """(N,) from (N, mates) values. Its mean is at most 0 for any mixture of Gaussians about one centre."""
+    standard = values / (np.sqrt(np.mean(np.square(values, dtype=float))) + 1e-30)
+    gaussian = np.exp(-(_PEAK_FREQUENCY**2) / 2) * (1 - _PEAK_FREQUENCY**2 * (standard**2 - 1) / 2)
+    return (gaussian - np.cos(_PEAK_FREQUENCY * standard)).mean(axis=1)
+
+
+def z_score(values: np.ndarray) -> float:
+    """Of the mean of independent values."""
+    return float(values.mean() / (values.std(ddof=1) + 1e-12) * np.sqrt(len(values)))

@@ -6,14 +6,16 @@ cluster's images at one place: a feature on one mate gives a few images a value 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from symstat.compiled import fast_kernel
+from symstat.imaging.grid import Grid
 
-BLOB_SIGMAS_PIXELS = (1.2, 1.7, 2.4, 3.4)
+_SIGMAS_PIXELS = (1.2, 1.7, 2.4, 3.4)
+_WIDEST_ANGSTROM = 16.0  # at the least: a protein of 70 kDa
 _HEIGHTS = (1.5, 2.2, 3.0, 4.5)  # of a blob, in standard deviations of one filtered image
 _BINS, _BINS_PER_SIGMA = 64, 4
 _RING_SPREADS = 6.0
@@ -34,6 +36,10 @@ class Evidence:
     def found(self) -> bool:
         return bool(self.log_ratio.max() > self.threshold)
 
+    def dismissed(self, grid: Grid) -> Evidence:
+        """What is left if the blobs turn out to be no feature."""
+        return replace(self, sigma_pixels=blob_sigmas_pixels(grid)[1], sign=1, threshold=np.inf)
+
 
 @dataclass(frozen=True)
 class Highlight:
@@ -45,8 +51,13 @@ class Highlight:
     height: float
 
 
+def blob_sigmas_pixels(grid: Grid) -> list[float]:
+    scale = max(min(_WIDEST_ANGSTROM / grid.pixel_angstrom, grid.size / 12) / _SIGMAS_PIXELS[-1], 1)
+    return [scale * sigma for sigma in _SIGMAS_PIXELS]
+
+
 def empty_histograms(places: int) -> np.ndarray:
-    return np.zeros((len(BLOB_SIGMAS_PIXELS), places, _BINS), np.int32)
+    return np.zeros((len(_SIGMAS_PIXELS), places, _BINS), np.int32)
 
 
 @fast_kernel
@@ -57,8 +68,14 @@ def count_values(values: np.ndarray, histograms: np.ndarray) -> None:
             histograms[place, int(min(max(values[image, place] * _BINS_PER_SIGMA + _BINS / 2, 0), _BINS - 1))] += 1
 
 
-def weigh_evidence(histograms: np.ndarray, points: np.ndarray, order: int) -> Evidence:
-    """Compare "a share of the images has a blob here" with "noise alone", at each of (P, 2) points."""
+def weigh_evidence(
+    histograms: np.ndarray, points: np.ndarray, grid: Grid, order: int, allowed: np.ndarray | None = None
+) -> Evidence:
+    """Compare "a share of the images has a blob here" with "noise alone", at each of (P, 2) points.
+
+    `allowed` is (2, P): where added and where missing density may lie.
+    """
+    sigmas = blob_sigmas_pixels(grid)
     values = (np.arange(_BINS) - _BINS / 2 + 0.5) / _BINS_PER_SIGMA
     shares = sorted({min(copies / order, 0.5) for copies in (0.3, 1, 5)})
     kinds = list(product((1, -1), _HEIGHTS, shares))
@@ -78,14 +95,16 @@ def weigh_evidence(histograms: np.ndarray, points: np.ndarray, order: int) -> Ev
             np.quantile(values[:, :, around], 0.3, axis=2, keepdims=True) for values in (ratios_before, spreads)
         )
         ratios[:, :, rings == ring] -= np.maximum(np.maximum(floor, 0), floor + _RING_SPREADS * spread - threshold)
-    support = np.maximum(ratios - threshold, 0).sum(axis=2) / np.array(BLOB_SIGMAS_PIXELS)[:, None] ** 2
+    if allowed is not None:
+        ratios *= allowed.repeat(len(kinds) // 2, axis=0)
+    support = np.maximum(ratios - threshold, 0).sum(axis=2) / np.array(sigmas)[:, None] ** 2
     support[:, len(kinds) // 2 :] *= 0.7  # under C2, a blob on one mate is also a hole on the other
     width, kind = np.unravel_index(support.argmax(), support.shape)
     sign, height, _ = kinds[kind]
     if support.max() == 0:
-        return Evidence(BLOB_SIGMAS_PIXELS[1], 1, height, ratios[1].max(axis=0), threshold)
+        return Evidence(sigmas[1], 1, height, ratios[1].max(axis=0), threshold)
     same_sign = [number for number, other in enumerate(kinds) if other[0] == sign]
-    return Evidence(BLOB_SIGMAS_PIXELS[width], sign, height, ratios[width, same_sign].max(axis=0), threshold)
+    return Evidence(sigmas[width], sign, height, ratios[width, same_sign].max(axis=0), threshold)
 
 
 def _mixture_log_ratio(values: np.ndarray, height: float, share: float) -> np.ndarray:

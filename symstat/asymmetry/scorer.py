@@ -10,7 +10,8 @@ import numpy as np
 
 from symstat.asymmetry.template import Template, stored_views
 from symstat.compiled import fast_kernel
-from symstat.imaging.grid import OVERSAMPLING, Grid
+from symstat.imaging.grid import OVERSAMPLING, Band
+from symstat.imaging.outline import within
 from symstat.imaging.resample import sample_image, sampling_scratch
 
 # Of Nyquist. Interpolation would fold the noise of finer shells onto the coarsest ones, where the CTF is weak.
@@ -88,12 +89,19 @@ def _gather(
 class MateScorer:
     """Holds a few whitened residuals, ready for templates to be compared with each of their mates."""
 
-    def __init__(self, residuals: np.ndarray, ctfs: np.ndarray, mates: np.ndarray, grid: Grid) -> None:
-        band = grid.band(USED_BAND)
-        ctfs = band.cut(ctfs)
-        self._images = band.to_images(band.cut(residuals) * (ctfs * np.float32(grid.size**2)), oversampled=True)
+    def __init__(
+        self, residuals: np.ndarray, ctfs: np.ndarray, mates: np.ndarray, band: Band, ring_weights: np.ndarray | None
+    ) -> None:
+        """The spectra are cut to the band. `ring_weights` is the inverse of the noise variance by whole working pixels
+        from the image's centre, where neighbours make it uneven."""
+        grid, self._ring_weights = band.grid, ring_weights
+        self._images = band.to_images(residuals * (ctfs * np.float32(grid.size**2)), oversampled=True)
         self._mates, self._ctf_powers = mates, np.zeros((len(ctfs), grid.size // 2), np.float32)
         self._ctf_powers[:, : band.inner.size // 2] = band.inner.shell_means(ctfs**2)
+
+    def keep_within(self, radii: np.ndarray) -> None:
+        """Blank each image beyond its outline."""
+        self._images *= within(radii, self._images.shape[-1], OVERSAMPLING)
 
     def correlate(self, template: Template, patches: np.ndarray, shell_powers: np.ndarray) -> np.ndarray:
         """(2, T, N, G) correlations and squared norms, for the patches and powers of T templates in one box.
@@ -101,9 +109,13 @@ class MateScorer:
         The log likelihood ratio of a mate is its correlation less half its squared norm.
         """
         points, views = template.disc(template.radius)[1], stored_views()
-        return _correlate(
+        found = _correlate(
             self._images, self._mates, template.centre, views, points, patches, self._ctf_powers, shell_powers
         )
+        if self._ring_weights is not None:
+            distances = np.linalg.norm(self._mates[:, :, :2] @ template.centre, axis=2)
+            found *= np.interp(distances, np.arange(len(self._ring_weights)), self._ring_weights).astype(np.float32)
+        return found
 
     def gather(self, template: Template, weights: np.ndarray, sums: np.ndarray) -> None:
         points = template.disc(len(template.volume) / 2 - 1)[1]

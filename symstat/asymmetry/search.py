@@ -2,70 +2,57 @@
 
 For a place p, a particle's likelihood is that of a blob on exactly one of the copies of p. Values are taken about the
 copies' mean, which belongs to the symmetric map. The likelihood is compared with that under decoy poses: the true pose
-turned at random in the image plane. Noise, neighbours, ice and junk do not know the pose, so they raise both alike.
-Only density that is fixed to the particle makes a difference.
+turned at random in the image plane. Whatever does not know the pose raises both alike. The search only proposes;
+`held_out` decides.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
+from symstat.asymmetry.blobs import BLOB_BAND, FINEST_PIXELS, blob_widths_pixels, equalised
+from symstat.asymmetry.surroundings import Surroundings
 from symstat.compiled import fast_kernel
-from symstat.imaging.grid import Band, Grid
+from symstat.imaging.grid import Grid, soft_edge
 from symstat.imaging.lanes import add_row8
 from symstat.imaging.resample import cache_sized
 from symstat.symmetry import PointGroup
 
-_SIGMAS_PIXELS = (1.7, 2.6)
-BLOB_BAND = 0.6  # of Nyquist; the blobs have next to no power beyond
 _LOW = 1.2  # a faint blob's height, in standard deviations of one filtered image
-_HEIGHTS = (_LOW, 2 * _LOW, -_LOW)  # with the value itself and two widths, they fill one vector of eight
-BLOBS = tuple(product(_SIGMAS_PIXELS, _HEIGHTS))
+_HEIGHTS = (_LOW, 2 * _LOW, -_LOW)  # with the value itself and two filters, they fill one vector of eight
 _SPACING_PIXELS = 1.5
-_LARGEST_VALUE = 6.0  # one hot pixel must not outweigh many particles
 _CLEAR_Z = 8.0
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """The best place in working pixels, the blob that fits there, and its z-score, which the search has inflated."""
+    """A place in working pixels, the number of the blob width and the height that fit there, and a z-score, which
+    the search has inflated."""
 
     position: np.ndarray
-    blob: int
+    width: int
+    height: float
     z_score: float
 
-    @property
-    def sigma_pixels(self) -> float:
-        return BLOBS[self.blob][0]
 
-    @property
-    def height(self) -> float:
-        return BLOBS[self.blob][1]
+def search_spacing_pixels(grid: Grid) -> float:
+    return _SPACING_PIXELS * max(max(grid.size / 64, 1) ** 0.5, blob_widths_pixels(grid)[0] / FINEST_PIXELS)
 
 
 def search_points(grid: Grid, group: PointGroup) -> np.ndarray:
     """(P, 3) places in one asymmetric unit of the box's inscribed ball, in working pixels."""
-    spacing = _SPACING_PIXELS * max(grid.size / 64, 1) ** 0.5
+    spacing = search_spacing_pixels(grid)
     steps = int(grid.size / 2 / spacing)
     points = (np.indices((2 * steps + 1,) * 3).reshape(3, -1).T - steps + [0.21, 0.13, 0.07]) * spacing
     points = points[np.linalg.norm(points, axis=1) < grid.size / 2 - 2]
     return points[group.in_asymmetric_unit(points)]
 
 
-def blob_values(residuals: np.ndarray, ctfs: np.ndarray, band: Band, sigma_pixels: float) -> np.ndarray:
-    """Flat matched-filter images with unit noise, from spectra that are cut to the band."""
-    filters = ctfs * band.inner.gaussian(sigma_pixels * band.grid.pixel_angstrom)
-    values = band.to_images(residuals * filters).reshape(len(residuals), -1)
-    noise = np.sqrt(2 * np.einsum("nm,nm->n", filters, filters) + 1e-30) / band.grid.size**2
-    return np.clip(values / noise[:, None], -_LARGEST_VALUE, _LARGEST_VALUE)
-
-
 @fast_kernel
 def _pixel_table(values: np.ndarray, exponentials: np.ndarray) -> np.ndarray:
-    """Flat, for each pixel and both widths: exp(height * value) for each height, then the value."""
+    """Flat, for each pixel and both filters: exp(height * value) for each height, then the value."""
     table = np.empty((values.shape[1], 8), np.float32)
     for pixel in range(len(table)):
         for width in range(2):
@@ -118,29 +105,42 @@ def search_sums(
     residuals: np.ndarray,
     ctfs: np.ndarray,
     poses: np.ndarray,
-    grid: Grid,
     group: PointGroup,
+    surroundings: Surroundings,
     points: np.ndarray,
     decoys: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(2, P, blobs) for each place and blob: the images' log likelihood over that of decoys, and its variance."""
+    """(2, regions, P, widths, 4) the images' log likelihood over that of decoys, and its variance.
+
+    The regions are the whole image and, among neighbours, also the part over the particle. The last axis holds the
+    three heights, and then the lead of a blob over its own negative.
+    """
     columns, operators = np.ascontiguousarray(points.T, np.float32), group.matrices.astype(np.float32)
     tried = np.stack([poses, *(decoy_poses(poses, rng) for _ in range(decoys))], axis=1).astype(np.float32)
     contrast = np.array([1] + [-1 / decoys] * decoys, np.float32)
-    gains = np.zeros((2, 8 * len(points)), np.float32)
+    grid = surroundings.grid
+    band, widths = grid.band(BLOB_BAND), blob_widths_pixels(grid)
+    over = soft_edge(grid.distances_angstrom(2).ravel() / grid.pixel_angstrom, surroundings.typical_radius, 3)
+    regions = [np.float32(1), over] if surroundings.crowded else [np.float32(1)]
+    filters = [(width, region) for region in regions for width in range(len(widths))]
+    pairs = [(filters[first], filters[min(first + 1, len(filters) - 1)]) for first in range(0, len(filters), 2)]
+    gains = np.zeros((len(pairs), 2, 8 * len(points)), np.float32)
     averages = np.empty((len(contrast), 2, 8 * len(points)), np.float32)
-    band = grid.band(BLOB_BAND)
-    residuals, ctfs = band.cut(residuals), band.cut(ctfs)
+    residuals, ctfs = equalised(band.cut(residuals)), band.cut(ctfs)
     for rows in cache_sized(len(poses)):
-        values = np.stack([blob_values(residuals[rows], ctfs[rows], band, sigma) for sigma in _SIGMAS_PIXELS], axis=1)
-        exponentials, mates = np.exp(values * np.float32(_LOW)), tried[rows, :, None] @ operators
-        for start in range(0, len(values), 4):  # one logarithm serves four images
-            four = slice(start, start + 4)
-            _average_images(values[four], exponentials[four], grid.size, mates[four], columns, averages)
-            logs = np.log(np.maximum(averages[:, 0], np.float32(1e-37)))  # the values' own lanes may be negative
-            _add_gains(contrast @ logs, contrast @ averages[:, 1], gains)
-    return gains.reshape(2, -1, 2, 4)[..., :3].reshape(2, len(points), len(BLOBS)).astype(float)
+        by_width = [surroundings.blob_scores(residuals[rows], ctfs[rows], width)[0] for width in range(len(widths))]
+        mates = tried[rows, :, None] @ operators
+        for pair, own_gains in zip(pairs, gains):
+            values = np.stack([by_width[width] * weights for width, weights in pair], axis=1)
+            exponentials = np.exp(values * np.float32(_LOW))
+            for start in range(0, len(values), 4):  # one logarithm serves four images
+                four = slice(start, start + 4)
+                _average_images(values[four], exponentials[four], grid.size, mates[four], columns, averages)
+                logs = np.log(np.maximum(averages[:, 0], np.float32(1e-37)))  # the values' own lanes may be negative
+                _add_gains(contrast @ logs, contrast @ averages[:, 1], own_gains)
+    by_filter = gains.reshape(len(pairs), 2, -1, 2, 4).transpose(1, 0, 3, 2, 4).reshape(2, -1, len(points), 4)
+    return by_filter[:, : len(filters)].reshape(2, len(regions), len(widths), -1, 4).swapaxes(2, 3).astype(float)
 
 
 @fast_kernel
@@ -150,14 +150,33 @@ def _add_gains(logs: np.ndarray, totals: np.ndarray, gains: np.ndarray) -> None:
             gain = logs[at + lane] - np.float32(_HEIGHTS[lane]) * totals[at + 3]
             gains[0, at + lane] += gain
             gains[1, at + lane] += gain * gain
+        lead = logs[at] - logs[at + 2] - np.float32(2 * _LOW) * totals[at + 3]
+        gains[0, at + 3] += lead
+        gains[1, at + 3] += lead * lead
+
+
+def _spread(sums: np.ndarray) -> np.ndarray:
+    return np.sqrt(sums[1] + 1e-3 * sums[1].mean(axis=(1, 2), keepdims=True) + 1e-12)
+
+
+def _best(merit: np.ndarray, points: np.ndarray, z_score: float) -> Candidate:
+    # Under a 2-fold, a blob on one mate is also a hole on the other. The blob is the likelier reading.
+    merit = merit * np.where(np.array(_HEIGHTS) < 0, 0.85, 1)
+    place, width, height = np.unravel_index(merit.argmax(), merit.shape)
+    return Candidate(points[place], int(width), _HEIGHTS[height], z_score)
 
 
 def best_candidate(sums: np.ndarray, points: np.ndarray) -> Candidate:
     """Where evidence is clear the likelihood says most about the place; where it is faint, the z-score does."""
-    spread = np.sqrt(sums[1] + 1e-3 * sums[1].mean() + 1e-12)
-    z_scores = sums[0] / spread
-    merit = sums[0] - 4 * spread if z_scores.max() >= _CLEAR_Z else z_scores
-    # Under a 2-fold, a blob on one mate is also a hole on the other. The blob is the likelier reading.
-    merit = merit * np.where([height < 0 for _, height in BLOBS], 0.85, 1)
-    place, blob = np.unravel_index(merit.argmax(), merit.shape)
-    return Candidate(points[place], int(blob), float(z_scores.max()))
+    gains, spread = sums[0, 0, ..., :3], _spread(sums)[0, ..., :3]
+    z_scores = gains / spread
+    return _best(gains - 4 * spread if z_scores.max() >= _CLEAR_Z else z_scores, points, float(z_scores.max()))
+
+
+def safest_candidate(sums: np.ndarray, points: np.ndarray) -> Candidate:
+    """The place that best shows over the particle and beats its own negative, for when neighbours or flexing
+    outshine a real feature."""
+    z_scores = sums[0] / _spread(sums)
+    lead = z_scores[0, ..., 3:] * np.sign(_HEIGHTS)
+    merit = z_scores[-1, ..., :3] + np.minimum(lead, z_scores[-1, ..., :3] + 2) / 2
+    return _best(merit, points, float(z_scores[-1, ..., :3].max()))

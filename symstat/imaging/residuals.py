@@ -93,22 +93,45 @@ def without_nuisances(
 ) -> np.ndarray:
     """(N, D, B) versions of whitened residuals, which hold the B coefficients `band`, for (N, 1 + D, 3, 3) poses.
 
-    Version d has lost all that a nuisance could explain at the first pose or at pose 1 + d. It thus favours neither of
-    the two, whatever the priors and the noise are like.
+    Version d has lost all that a nuisance or a stretch of the particle could explain at the first pose or at pose
+    1 + d. It thus favours neither of the two, whatever the priors and the noise are like.
     """
-    count, tried = poses.shape[:2]
-    basis = np.empty((count * tried, NUISANCES + 1, len(band)), np.complex64)
-    projector.project_with_changes(poses.reshape(-1, 3, 3), ctfs.repeat(tried, axis=0), basis, band)
-    basis[:, NUISANCES] = residuals.repeat(tried, axis=0)
-    real = basis.view(np.float32).reshape(count, tried, NUISANCES + 1, -1)
-    own = _inner_products(basis.view(np.float32)).reshape(count, tried, NUISANCES + 1, -1)[:, :, :-1]
+    (count, tried), kinds = poses.shape[:2], NUISANCES + 2
+    flat = poses.reshape(-1, 3, 3)
+    basis = np.empty((count * tried, kinds + 1, len(band)), np.complex64)
+    projector.project_with_changes(flat, ctfs.repeat(tried, axis=0), basis, band)
+    basis[:, kinds] = residuals.repeat(tried, axis=0)
+    x, y = projector.grid.indices[band].T
+    twice = ((x + 1j * y) ** 2 / (x * x + y * y)).repeat(2)
+    real = basis.view(np.float32)
+    _add_stretches(real, np.ascontiguousarray(flat[:, 2], np.float32), np.array([twice.real, twice.imag], np.float32))
+    real = real.reshape(count, tried, kinds + 1, -1)
+    own = (real[:, :, :-1] @ real.swapaxes(2, 3)).astype(float)
     first, other = np.broadcast_arrays(own[:, :1], own[:, 1:])
-    cross = 2 * (real[:, 1:, :-1] @ real[:, :1, :-1].swapaxes(2, 3))
+    cross = real[:, 1:, :-1] @ real[:, :1, :-1].swapaxes(2, 3)
     curvature = np.block([[first[..., :-1], cross.swapaxes(2, 3)], [cross, other[..., :-1]]])
-    pull, ridge = np.concatenate([first[..., -1:], other[..., -1:]], axis=2), np.eye(2 * NUISANCES)
+    pull, ridge = np.concatenate([first[..., -1:], other[..., -1:]], axis=2), np.eye(2 * kinds)
     fitted = np.linalg.solve(curvature * (1 + 1e-4 * ridge) + 1e-20 * ridge, pull).astype(np.float32).swapaxes(2, 3)
-    explained = fitted[..., :NUISANCES] @ real[:, :1, :-1] + fitted[..., NUISANCES:] @ real[:, 1:, :-1]
+    explained = fitted[..., :kinds] @ real[:, :1, :-1] + fitted[..., kinds:] @ real[:, 1:, :-1]
     return (real[:, 1:, -1] - explained[:, :, 0]).view(np.complex64)
+
+
+@fast_kernel
+def _add_stretches(basis: np.ndarray, directions: np.ndarray, twice_azimuth: np.ndarray) -> None:
+    """Fill the two rows after the nuisances with the changes per unit of stretch in the image plane.
+
+    They are those of magnification and of in-plane rotation, mixed by twice each frequency's azimuth. With the
+    nuisances they span every linear strain of the particle.
+    """
+    for n in range(len(basis)):
+        rows, (x, y, z) = basis[n], directions[n]
+        for m in range(rows.shape[1]):
+            spin, cosine, sine = (
+                x * rows[3, m] + y * rows[4, m] + z * rows[5, m],
+                twice_azimuth[0, m],
+                twice_azimuth[1, m],
+            )
+            rows[7, m], rows[8, m] = cosine * rows[6, m] - sine * spin, sine * rows[6, m] + cosine * spin
 
 
 def _posterior_scatter(curvature: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -151,3 +174,12 @@ def estimate_prior_variances(products: np.ndarray) -> np.ndarray:
     scale = np.maximum((curvature**2).mean(axis=0), 1e-30)
     excess = (products[:, :-1, -1] ** 2 - curvature).mean(axis=0)
     return np.maximum(excess / scale, 1e-3 / np.sqrt(scale))
+
+
+def pose_scatter(products: np.ndarray) -> float:
+    """The power of the residuals along the changes of orientation, over that of noise.
+
+    Pose errors raise it. It falls below 1 where the poses were refined against this very noise.
+    """
+    curvature = np.einsum("nii->ni", products)[:, 3:6]
+    return float((products[:, 3:6, -1] ** 2).sum() / max(curvature.sum(), 1e-300))

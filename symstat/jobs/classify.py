@@ -12,10 +12,12 @@ from symstat.imaging.resample import frames_of_directions
 from symstat.io import ImageStacks, Particles
 from symstat.jobs.cluster import describe_clusters, find_clusters, input_classes, members
 from symstat.jobs.cluster_classes import ClusterTask, describe_classes, store_aligned
+from symstat.jobs.confirmation import confirm
 from symstat.jobs.images import choose_grid, sample_of
 from symstat.jobs.memory import fit_to_budget
 from symstat.jobs.preparation import prepare
 from symstat.jobs.result import Result, Table
+from symstat.jobs.sites import describe_doubts
 from symstat.jobs.symmetric import map_sample_size
 from symstat.jobs.workspace import Arrays, Workspace
 from symstat.options import MAX_CLASSES, MAX_CLASSES_PER_CLUSTER, ClassifyOptions, ClusterOptions
@@ -47,7 +49,7 @@ def classify(
 
     wanted = np.flatnonzero(np.isin(views["labels"], chosen))
     others = np.flatnonzero(~np.isin(views["labels"], chosen))
-    for_map = sample_of(others, map_sample_size(group), options.seed)
+    for_map = sample_of(others, map_sample_size(group, len(particles)), options.seed)
     prepared = prepare(work, particles, stacks, grid, group, options, np.union1d(wanted, for_map))
     by_cluster = [np.setdiff1d(rows, prepared.left_out) for rows in by_cluster]
     _class_count({number: by_cluster[number] for number in chosen}, group, options, class_count)
@@ -65,9 +67,12 @@ def classify(
         [(rows, operators[rows], frames[views["labels"][rows]]) for rows in batches],
         "Aligning residuals",
     )
-    work.discard(prepared.images.file)
     task = ClusterTask(aligned, prepared.part.model.projector, mask_radius, class_count, group.order, options)
-    outcomes = work.map("classes", task, [(number, by_cluster[number]) for number in chosen], "Balanced K-means")
+    evidence = work.map("evidence", task.weigh, [by_cluster[number] for number in chosen], "Weighing evidence")
+    confirmation = confirm(work, prepared, group, any(one.found for one in evidence), options.seed)
+    work.discard(prepared.images.file)
+    clusters = [(number, by_cluster[number], frames[number], own) for number, own in zip(chosen, evidence)]
+    outcomes = work.map("classes", partial(task.classify, confirmation), clusters, "Balanced K-means")
     work.discard(aligned)
 
     poses, numbers = particles.poses @ operators, np.zeros(len(particles), int)
@@ -86,6 +91,7 @@ def classify(
             "classes_per_cluster": class_count,
             "clusters": describe_clusters(poses[rows], views["labels"][rows], views["means"]),
             "classes": classes,
+            "doubts": describe_doubts(confirmation.doubts),
         },
         {
             "particles.star": Table(

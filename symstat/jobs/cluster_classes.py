@@ -13,12 +13,13 @@ from symstat.imaging.averaging import BlobFilter, align
 from symstat.imaging.projection import Projector
 from symstat.imaging.residuals import fit_images
 from symstat.jobs.averages import class_averages
+from symstat.jobs.confirmation import Confirmation
 from symstat.jobs.images import batch_size
 from symstat.jobs.symmetric import SymmetricPart
 from symstat.jobs.workspace import Arrays, RecordFile, split
 from symstat.options import ClassifyOptions
 
-_BOX_PER_SIGMA = 7
+_BOX_PER_SIGMA, _WIDEST_BOX_PIXELS = 7, 23.8
 
 
 def store_aligned(source: RecordFile, target: RecordFile, part: SymmetricPart, batch: tuple[np.ndarray, ...]) -> Arrays:
@@ -41,16 +42,25 @@ class ClusterTask:
     order: int
     options: ClassifyOptions
 
-    def __call__(self, cluster: tuple[int, np.ndarray]) -> Arrays:
-        number, rows = cluster
+    def weigh(self, rows: np.ndarray, allowed: np.ndarray | None = None) -> highlights.Evidence:
+        blobs = BlobFilter(self.symmetric.grid, self.mask_radius_angstrom)
+        histograms = highlights.empty_histograms(len(blobs.points))
+        for batch in split(rows, batch_size(blobs.grid)):
+            spectra, weights, _ = self.aligned.read(batch)
+            for sigma, counts in zip(highlights.blob_sigmas_pixels(blobs.grid), histograms):
+                highlights.count_values(blobs(spectra, weights, sigma), counts)
+        return highlights.weigh_evidence(histograms, blobs.points, blobs.grid, self.order, allowed)
+
+    def classify(
+        self, confirmation: Confirmation, cluster: tuple[int, np.ndarray, np.ndarray, highlights.Evidence]
+    ) -> Arrays:
+        number, rows, frame, evidence = cluster
         blobs = BlobFilter(self.symmetric.grid, self.mask_radius_angstrom)
         batches = split(np.arange(len(rows)), batch_size(blobs.grid))
-        histograms = highlights.empty_histograms(len(blobs.points))
-        for batch in batches:
-            spectra, weights, _ = self.aligned.read(rows[batch])
-            for sigma, counts in zip(highlights.BLOB_SIGMAS_PIXELS, histograms):
-                highlights.count_values(blobs(spectra, weights, sigma), counts)
-        evidence = highlights.weigh_evidence(histograms, blobs.points, self.order)
+        if not confirmation.holds:
+            evidence = evidence.dismissed(blobs.grid)
+        elif confirmation.sites and evidence.found:
+            evidence = self.weigh(rows, confirmation.near_sites(blobs.points, frame))
 
         values, features = np.empty((2, len(rows), len(blobs.points)), np.float32)
         for batch in batches:
@@ -68,7 +78,14 @@ class ClusterTask:
         )
         means = np.pad(means, [(0, 0), (0, self.options.rounds + 1 - len(found.history)), (0, 0)], mode="edge")
         boxes = [
-            (label, box.x, box.y, box.score, box.height, _BOX_PER_SIGMA * evidence.sigma_pixels)
+            (
+                label,
+                box.x,
+                box.y,
+                box.score,
+                box.height,
+                min(_BOX_PER_SIGMA * evidence.sigma_pixels, _WIDEST_BOX_PIXELS),
+            )
             for label, size in enumerate(sizes)
             for box in highlights.find_highlights(means[label, -1], size, evidence, blobs.points)
         ]

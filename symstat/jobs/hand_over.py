@@ -19,6 +19,7 @@ from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
 
+_CONFIDENT = 0.9
 _PROBABILITY_COLUMNS = {
     "feature_probability": "symstatFeatureProbability",
     "site_probability": "symstatSiteProbability",
@@ -58,10 +59,12 @@ def hand_over(
     whole, local = shell_correlation(*halves), shell_correlation(*(halves * mask))
     frequencies = np.arange(len(whole)) / grid.field_angstrom
     result.arrays.update(assigned, classes=views["labels"] + 1, fsc_frequencies=frequencies, fsc=whole, fsc_site=local)
+    certainty = assigned["feature_probability"] * assigned["site_probability"]
     result.summary.update(
         resolution_angstrom=_resolution(frequencies, whole),
         site_resolution_angstrom=_resolution(frequencies, local),
         classes=describe_views(views, site),
+        confident_particles=int((certainty >= _CONFIDENT).sum()),
     )
 
     columns = {
@@ -81,7 +84,7 @@ def hand_over(
     if options.subparticles:
         result.tables["subparticles.star"] = recentred(table, position)
     if options.min_probability is not None:
-        sure = np.flatnonzero(assigned["feature_probability"] * assigned["site_probability"] >= options.min_probability)
+        sure = np.flatnonzero(certainty >= options.min_probability)
         if len(sure):
             chosen = {label: values[sure] for label, values in columns.items()}
             result.tables["confident.star"] = Table(particles.take(sure), poses[sure], chosen)

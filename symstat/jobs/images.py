@@ -19,7 +19,7 @@ from symstat.jobs.workspace import Arrays, RecordFile, Workspace, joined, split
 log = logging.getLogger(__name__)
 
 MIN_WORKING_SIZE, MAX_WORKING_SIZE = 16, 192
-_DEFAULT_RESOLUTION_ANGSTROM = 14.0
+DEFAULT_RESOLUTION_ANGSTROM = 14.0
 _DEFAULT_SIZES = (64, 96)
 _READ_BYTES = 4 * 2**20
 _MOST_UNUSABLE = 0.2
@@ -58,7 +58,7 @@ def choose_grid(particles: Particles, box: int, resolution_angstrom: float | Non
     field = float(box * sizes[counts.argmax()])
     finest = int(field / sizes.max() + 1e-6) // 2 * 2
     if resolution_angstrom is None:
-        size = min(int(np.clip(8 * round(field / _DEFAULT_RESOLUTION_ANGSTROM / 4), *_DEFAULT_SIZES)), finest)
+        size = min(int(np.clip(8 * round(field / DEFAULT_RESOLUTION_ANGSTROM / 4), *_DEFAULT_SIZES)), finest)
     else:
         size = 2 * round(field / resolution_angstrom)
     if not MIN_WORKING_SIZE <= size <= min(finest, MAX_WORKING_SIZE):
@@ -70,6 +70,21 @@ def choose_grid(particles: Particles, box: int, resolution_angstrom: float | Non
     grid = Grid(size, field)
     log.info("Working size: %d pixels of %.2f A, to %.1f A resolution.", size, field / size, 2 * field / size)
     return grid
+
+
+def coarse_default_warning(particles: Particles, grid: Grid) -> str | None:
+    """The default working size is capped for speed, which in a large box costs resolution that the images have."""
+    used = 2 * grid.pixel_angstrom
+    best = max(
+        2 * grid.field_angstrom / MAX_WORKING_SIZE, 2 * particles.pixel_size_angstrom.max(), DEFAULT_RESOLUTION_ANGSTROM
+    )
+    if used < 1.25 * best:
+        return None
+    return (
+        f"The box spans {grid.field_angstrom:.0f} A, so the default working resolution is {used:.0f} A, not "
+        f"{DEFAULT_RESOLUTION_ANGSTROM:.0f}. Smaller features may show with "
+        f"--resolution {np.ceil(best + 0.2):.0f}, which is slower."
+    )
 
 
 class _Batch(NamedTuple):

@@ -8,7 +8,6 @@ from typing import Any, Iterator
 import numpy as np
 
 from symstat.asymmetry.copies import copy_probabilities
-from symstat.asymmetry.feature import score_mates
 from symstat.asymmetry.mates import choose_mates, posteriors
 from symstat.imaging.averaging import align
 from symstat.imaging.reconstruction import back_project, empty_sums, solve_map
@@ -36,7 +35,7 @@ def _assign_batch(source: Residuals, site: Site, seed: int, task: tuple[np.ndarr
     residuals, ctfs, poses = source.read(rows)
     if not site.copies.several:
         feature.restore(residuals, ctfs, poses)
-    scores, norms = score_mates(residuals, ctfs, poses, source.group, [feature.template, *site.half_templates])
+    scores, norms = feature.score_mates(residuals, ctfs, poses, [feature.template, *site.half_templates])
     everyone = np.arange(len(rows))
     own_half = posteriors(scores[half_sets, everyone], norms[half_sets, everyone], 1.0, feature.occupancy)[0]
     mates, present, _ = posteriors(scores[0], norms[0], 1.0, feature.occupancy)

@@ -12,7 +12,7 @@ from symstat.errors import InputError
 from symstat.imaging.grid import Grid
 from symstat.imaging.resample import crop_map
 from symstat.io import ImageStacks, Particles, read_map
-from symstat.jobs.images import Images, load_images
+from symstat.jobs.images import Images, coarse_default_warning, load_images
 from symstat.jobs.symmetric import SymmetricPart, fit_symmetric_part, symmetry_warning
 from symstat.jobs.workspace import Workspace
 from symstat.options import ImageOptions
@@ -38,6 +38,7 @@ class Prepared:
         return {
             "working_size": grid.size,
             "pixel_size_angstrom": grid.pixel_angstrom,
+            "working_resolution_angstrom": round(2 * grid.pixel_angstrom, 1),
             "particle_radius_angstrom": self.part.radius_angstrom,
             "contrast": "white" if self.part.sign > 0 else "black",
             "left_out_rows": self.left_out + 1,
@@ -80,6 +81,8 @@ def prepare(
             "The images have far less noise than micrographs do. Errors of interpolation then show, and may pass for a "
             "faint feature. Add noise to simulated images."
         )
+    coarse = coarse_default_warning(particles, grid) if options.resolution_angstrom is None else None
+    warnings += [coarse] if coarse else []
     for warning in warnings:
         log.warning("%s", warning)
     return Prepared(images, part, np.setdiff1d(wanted, images.rows), warnings)

@@ -14,8 +14,16 @@ from symstat.errors import InputError
 from symstat.imaging.grid import Grid
 from symstat.imaging.maps import above_solvent, contrast_sign, particle_radius_angstrom
 from symstat.imaging.projection import Projector
-from symstat.imaging.reconstruction import back_project, ball_mask, empty_sums, filter_map, shell_products, solve_map
-from symstat.imaging.residuals import NUISANCES, SymmetricModel, estimate_prior_variances, fit_images
+from symstat.imaging.reconstruction import (
+    back_project,
+    ball_mask,
+    empty_sums,
+    filter_map,
+    shell_correlation,
+    shell_products,
+    solve_map,
+)
+from symstat.imaging.residuals import NUISANCES, SymmetricModel, estimate_prior_variances, fit_images, pose_scatter
 from symstat.jobs.images import Images, batch_size, sample_of
 from symstat.jobs.workspace import Arrays, RecordFile, Workspace, split
 from symstat.symmetry import PointGroup
@@ -27,6 +35,8 @@ _CALIBRATION_PARTICLES = 500
 _LARGE_NUISANCE = 25.0
 # Past this one, the particle is so clear that what a single sharpening leaves could pass for a feature.
 _STRONG_SIGNAL = 1000.0
+# Below this, the poses were refined against the noise at this resolution. Chance moves it by 0.04.
+_FITTED_SCATTER = 0.85
 
 
 @dataclass(frozen=True)
@@ -41,11 +51,13 @@ class SymmetricPart:
     radius_angstrom: float
     better_symbol: str | None
     power_over_noise: float
+    poses_fit_noise: bool
 
 
-def map_sample_size(group: PointGroup) -> int:
-    """Enough particles for the symmetric map's noise to be small beside one image's."""
-    return max(2000, 120_000 // group.order)
+def map_sample_size(group: PointGroup, particle_count: int) -> int:
+    """Enough particles for the symmetric map's noise to be small beside one image's, and beside what the whole set
+    can detect."""
+    return max(2000, 120_000 // group.order, particle_count // 10)
 
 
 def fit_symmetric_part(
@@ -58,7 +70,14 @@ def fit_symmetric_part(
     )
     model.projector.table(True, work.executor.threads)
     radius, better = particle_radius_angstrom(found["volume"], images.grid), str(found["better"]) or None
-    part = SymmetricPart(model, int(found["sign"]), radius, better, float(found["power_over_noise"]))
+    part = SymmetricPart(
+        model,
+        int(found["sign"]),
+        radius,
+        better,
+        float(found["power_over_noise"]),
+        bool(found["pose_scatter"] < _FITTED_SCATTER),
+    )
     spread = np.sqrt(model.prior_variances)
     log.info("Protein is %s; the particle's radius is %.0f A.", ["black", "white"][part.sign > 0], part.radius_angstrom)
     log.info(
@@ -107,7 +126,7 @@ def _fit(
     work: Workspace, images: Images, group: PointGroup, reference: np.ndarray | None, contrast: str, seed: int
 ) -> Arrays:
     grid, file = images.grid, images.file
-    halves = [sample_of(images.half(number), map_sample_size(group) // 2, seed) for number in (1, 2)]
+    halves = [sample_of(images.half(number), map_sample_size(group, len(images.rows)) // 2, seed) for number in (1, 2)]
     sums = half_sums(work, partial(_back_project_images, file, grid), halves, "Symmetric map")
     better = better_symmetry(sums, group)
     solve = partial(solve_map, grid=grid, operators=group.matrices, threads=work.executor.threads)
@@ -125,8 +144,17 @@ def _fit(
             sums = half_sums(work, partial(_back_project_residuals, file, sign, model), halves, "Sharpening the map")
             volume = volume + solve(sums[0] + sums[1])
             model = _calibrated(work, file, sign, Projector(volume, grid), sample)
+    else:
+        # What a supplied map lacks would stay in every residual. Only what both halves see of it is added.
+        sums = half_sums(work, partial(_back_project_residuals, file, sign, model), halves, "Checking the map")
+        lacking = [solve(table) for table in sums]
+        agreement = np.clip(shell_correlation(*lacking), 0, 1)
+        volume = volume + filter_map((lacking[0] + lacking[1]) / 2, 2 * agreement / (1 + agreement))
+        model = _calibrated(work, file, sign, Projector(volume, grid), sample)
     power = (np.abs(file.read(sample[0])[0]) ** 2).mean(axis=0)
+    products = [measured[2] for measured in work.executor.map(partial(_measure, file, sign, model), sample)]
     return {
+        "pose_scatter": np.array(pose_scatter(np.concatenate(products))),
         "power_over_noise": np.array(np.median(grid.shell_means(power / model.noise**2))),
         "volume": volume,
         "noise": model.noise,
@@ -204,7 +232,7 @@ def store_residuals(work: Workspace, images: Images, part: SymmetricPart, seed: 
     file = work.records("residuals", images.file.coefficients)
     work.map(
         "residuals",
-        partial(_store_residuals, images.file, file, part, seed),
+        partial(_store_residuals, ResidualsOnRead(images.file, part, seed), file),
         images.batches(images.rows),
         "Residual images",
     )
@@ -212,10 +240,21 @@ def store_residuals(work: Workspace, images: Images, part: SymmetricPart, seed: 
     return replace(images, file=file)
 
 
-def _store_residuals(
-    source: RecordFile, target: RecordFile, part: SymmetricPart, seed: int, rows: np.ndarray
-) -> Arrays:
-    spectra, ctfs, poses = source.read(rows)
-    fit = fit_images(part.model, part.sign * spectra, ctfs, poses, np.random.default_rng([seed, rows[0], 1]))
-    target.write(rows, fit.residuals, fit.ctfs, fit.poses)
+@dataclass(frozen=True)
+class ResidualsOnRead:
+    """The same residuals, made as they are read, for a job that needs few of them."""
+
+    images: RecordFile
+    part: SymmetricPart
+    seed: int
+
+    def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        spectra, ctfs, poses = self.images.read(rows)
+        rng = np.random.default_rng([self.seed, rows[0], 1])
+        fit = fit_images(self.part.model, self.part.sign * spectra, ctfs, poses, rng)
+        return fit.residuals, fit.ctfs, fit.poses
+
+
+def _store_residuals(source: ResidualsOnRead, target: RecordFile, rows: np.ndarray) -> Arrays:
+    target.write(rows, *source.read(rows))
     return {}

@@ -6,14 +6,16 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Callable, Dict, Iterator, Sequence, TypeVar
+from typing import Callable, Dict, Iterator, Protocol, Sequence, TypeVar
 
 import numpy as np
 
+from symstat.jobs import stored
 from symstat.jobs.executor import Executor
 
 Arrays = Dict[str, np.ndarray]
 Item = TypeVar("Item")
+Value = TypeVar("Value")
 _PAGE_BYTES = 4096
 
 
@@ -27,30 +29,26 @@ class Workspace:
     def _file(self, name: str) -> Path:
         return self.folder / f"{name}.npz"
 
-    def _load(self, name: str) -> Arrays:
-        with np.load(self._file(name), allow_pickle=False) as stored:
-            return dict(stored)
-
-    def _save(self, name: str, arrays: Arrays) -> None:
+    def _save(self, name: str, value: object) -> None:
         unfinished = self._file(name).with_suffix(".part")
         with open(unfinished, "wb") as out:
-            np.savez(out, **arrays)
+            stored.dump(value, out)
         os.replace(unfinished, self._file(name))
 
-    def checkpoint(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
-        """The stored arrays of that name, computed first if need be."""
+    def checkpoint(self, name: str, compute: Callable[[], Value]) -> Value:
+        """The stored value of that name, computed first if need be."""
         if not self._file(name).exists():
             self._save(name, compute())
-        return self._load(name)
+        return stored.load(self._file(name))
 
-    def map(self, name: str, task: Callable[[Item], Arrays], items: Sequence[Item], label: str) -> list[Arrays]:
+    def map(self, name: str, task: Callable[[Item], Value], items: Sequence[Item], label: str) -> list[Value]:
         """Run a task on each item, with a checkpoint for each."""
-        missing = [number for number in range(len(items)) if not self._file(f"{name}-{number}").exists()]
-        fresh = {}
-        for place, arrays in enumerate(self.executor.map(task, [items[number] for number in missing], label)):
-            self._save(f"{name}-{missing[place]}", arrays)
-            fresh[missing[place]] = arrays
-        return [fresh[number] if number in fresh else self._load(f"{name}-{number}") for number in range(len(items))]
+        files = [self._file(f"{name}-{number}") for number in range(len(items))]
+        missing, fresh = [number for number, file in enumerate(files) if not file.exists()], {}
+        for place, value in enumerate(self.executor.map(task, [items[number] for number in missing], label)):
+            self._save(f"{name}-{missing[place]}", value)
+            fresh[missing[place]] = value
+        return [fresh[number] if number in fresh else stored.load(file) for number, file in enumerate(files)]
 
     def records(self, name: str, coefficients: int) -> RecordFile:
         path = self.folder / f"{name}.records"
@@ -60,6 +58,11 @@ class Workspace:
     def discard(self, file: RecordFile) -> None:
         """Delete records once every step that reads them has its checkpoint. Gigabytes take seconds to free."""
         self.executor.meanwhile(Path(file.path).unlink)
+
+
+class Records(Protocol):
+    def read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Spectra, CTFs and poses."""
 
 
 @dataclass(frozen=True)

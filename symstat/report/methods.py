@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from symstat import __version__
-from symstat.report.words import counted, p_value, search_limits
+from symstat.report.words import counted, kilodaltons, p_value, search_limits
 
 REFERENCE = (
     "Zhang, Q., Bao, C., Lin, H. and Hu, M. Averaging Orientations with Molecular Symmetry in Cryo-EM. "
@@ -86,7 +86,21 @@ def _classify(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         "assignment.",
         "A peak in a class's difference image was highlighted only where a likelihood ratio test on all of the "
         "cluster's residual images, which uses no class labels, favoured a localised feature over noise.",
+        *(["Held-out tests over all views also had to confirm a feature."] if "doubts" in summary else []),
         *([] if parameters["no_subtract"] else ["In clusters that passed it, contrast was stretched for K-means."]),
+    ]
+
+
+def _guards(summary: dict[str, Any]) -> list[str]:
+    if "doubts" not in summary:
+        return ["The p-value was doubled, as a failed test is repeated with the half sets swapped."]
+    over = ["to show in the views that put it over the particle"] * summary["crowded"]
+    faint = any(not site["order_shown"] for site in summary["sites"][:1])
+    order = ["to fit better than its own negative, or split the images into two peaks"] * (not faint)
+    needs = ["to rest on more than 1.5% of the images", *over, *order]
+    return [
+        f"A feature also had {'; '.join(needs)}.",
+        "The p-value is that of the weakest test, multiplied by the number of candidates and tests that were tried.",
     ]
 
 
@@ -105,10 +119,16 @@ def _locate(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         f"The best candidate was tested on {counted(summary['tested_particles'], 'particle')} from the other half set, "
         "by comparing its likelihood under their poses with that under decoy poses turned at random in the image "
         f"plane ({p_value(summary['p_value'])}, threshold {parameters['significance']:g}).",
-        "The p-value was doubled, as a failed test is repeated with the half sets swapped.",
+        *_guards(summary),
     ]
     if not summary["detected"]:
-        return [*sentences, "No feature was detected, and the poses were left unchanged."]
+        sentences.append("No feature was detected, and the poses were left unchanged.")
+        if summary.get("detection_limit_kda"):
+            sentences.append(
+                f"The detection limit, {kilodaltons(summary['detection_limit_kda'])}, was estimated by planting "
+                "globular proteins in the same images."
+            )
+        return sentences
     sentences.append(
         "The density at the site was fitted by expectation-maximisation over the symmetry mates, separately in each "
         "half set, and its occupancy was estimated by scoring each half with the other's template."

@@ -7,7 +7,7 @@ from typing import Any, Sequence
 
 from symstat.options import ClassifyOptions, ClusterOptions, LocateOptions, Source, StatsOptions, flag_of
 from symstat.report.verdict import place_by_axis
-from symstat.report.words import p_value, percent, tenths
+from symstat.report.words import kilodaltons, p_value, percent, tenths
 
 _MOST_ROWS = 50
 _OPTIONS = {"stats": StatsOptions, "cluster": ClusterOptions, "classify": ClassifyOptions, "locate": LocateOptions}
@@ -41,6 +41,7 @@ def site_table(summary: dict[str, Any]) -> TextTable | None:
         [
             str(site["number"]),
             site["kind"],
+            kilodaltons(site["mass_kda"]) if "mass_kda" in site else "not measured",
             p_value(site["p_value"]),
             ", ".join(tenths(site["position_angstrom"])),
             f"{site['distance_angstrom']:.0f}",
@@ -49,7 +50,7 @@ def site_table(summary: dict[str, Any]) -> TextTable | None:
         ]
         for site in summary.get("sites", ())
     ]
-    columns = ["Site", "Density", "Test", "x, y, z (Å)", "From centre (Å)", "Place", "Occupancy"]
+    columns = ["Site", "Density", "Rough mass", "Test", "x, y, z (Å)", "From centre (Å)", "Place", "Occupancy"]
     note = (
         "The p-value is the chance that fully symmetric particles would give evidence this strong. Occupancy is the "
         "share of particles that carry the feature. Positions count from the centre of the map."

@@ -22,6 +22,10 @@ def p_value(value: float) -> str:
     return f"p < {_SMALLEST_P_VALUE:g}" if value <= _SMALLEST_P_VALUE else f"p = {value:.2g}"
 
 
+def kilodaltons(mass: float) -> str:
+    return f"{mass:,.0f} kDa" if mass >= 10 else f"{mass:.2g} kDa"
+
+
 def tenths(values: Sequence[float]) -> list[str]:
     return [f"{round(float(value), 1) + 0.0:.1f}" for value in values]  # adding 0.0 drops the sign of -0.0
 

@@ -53,9 +53,25 @@ def test_nothing_found_is_said_plainly(results):
 
 def test_a_limited_search_does_not_clear_the_whole_particle(results):
     summary = results.locate(detected=False).summary
-    assert "full I2 symmetry" in verdict(summary)
     summary["parameters"]["radii_angstrom"] = [20.0, 60.0]
-    assert "only between 20 and 60 Å" in verdict(summary) and "full I2" not in verdict(summary)
+    assert "only between 20 and 60 Å" in verdict(summary)
+
+
+def test_nothing_found_comes_with_a_limit_and_never_with_full_symmetry(results):
+    summary = results.locate(detected=False).summary
+    texts = [verdict(summary), *(verdict({**summary, "detection_limit_kda": limit}) for limit in (4.2, None))]
+    assert "not ruled out" in texts[0] and "about 4.2 kDa" in texts[1] and "too few or too noisy" in texts[2]
+    assert all("working resolution was 10 Å" in text and "symmetry" not in text for text in texts)
+
+
+@pytest.mark.parametrize(
+    ("cause", "words"),
+    [("neighbours", "neighbours"), ("variation", "flexing"), ("few_images", "1% of"), ("outside_search", "outside")],
+)
+def test_evidence_that_is_set_aside_has_its_cause_named(results, cause, words):
+    for summary in (results.locate(detected=False).summary, results.classify(boxed=False).summary):
+        line = verdict({**summary, "doubts": [{"cause": cause, "distance_angstrom": 84.6}]}).splitlines()[1]
+        assert words in line and "85 Å from the centre" in line
 
 
 def test_locate_says_what_where_and_how_many(results):
