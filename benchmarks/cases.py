@@ -6,17 +6,27 @@ import argparse
 import importlib
 import json
 import shlex
+import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import crowding
 import mrcfile
 import numpy as np
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from symstat import PointGroup, read_particles
+from symstat.imaging.ctf import ctf_values
+
 FLAWS = ("neighbours", "ice", "preferred", "junk", "pose-errors")
+_PACKING = 38.0 * np.array(
+    [[0, 0, 0], [1, 0, 0], [0.5, 0.87, 0], [0.5, 0.29, 0.82], [0.5, 0.29, -0.82], [0.5, -0.87, 0]]
+)
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -30,6 +40,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 class Cases:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.work, self.tools, self.threads = arguments.work.resolve(), arguments.shared / "tools", arguments.threads
+        self.data = arguments.shared.resolve() / "data"
 
     def tool(self, name: str) -> ModuleType:
         if str(self.tools) not in sys.path:
@@ -46,6 +57,91 @@ class Cases:
             (folder / "ready").touch()
         return folder
 
+    def complex(self, model: str, options: str = "") -> Path:
+        """The case of `make_complex.py MODEL OPTIONS`."""
+        return self._made("make_complex.py", self.data / "complexes" / f"{model}.npz", options)
+
+    def real(self, source: str, options: str) -> Path:
+        """The case of `make_real.py SOURCE OPTIONS`."""
+        return self._made("make_real.py", self.data / "experimental" / source, options)
+
+    def _made(self, maker: str, source: Path, options: str) -> Path:
+        folder = self.work / "_".join(f"{source.stem} {options}".replace("--", "").split())
+        if not (folder / "ready").exists():
+            subprocess.run([sys.executable, self.tools / maker, source, folder, *shlex.split(options)], check=True)
+            (folder / "ready").touch()
+        return folder
+
+    def crowded(self, case: Path, symbol: str, seed: int, by_relion: bool = False) -> Path:
+        """A case among close-packed neighbours, edges and contaminants, with its poses then refined."""
+        folder = case.with_name(f"{case.name}_crowded{'_relion' if by_relion else ''}")
+        if (folder / "ready").exists():
+            return folder
+        relion, truth, rng = self.tool("relion_io"), dict(np.load(case / "truth.npz")), np.random.default_rng(seed)
+        table, images, pixel = self._table(case), mrcfile.read(case / "particles.mrcs"), float(truth["pixel"])
+        volume, box = truth["shell" if "shell" in truth else "volume"], images.shape[-1]
+        optics = {name: values for name, values in table.items() if name != "rlnImageName"}
+
+        def project(poses: np.ndarray) -> np.ndarray:
+            return relion.project(volume, pixel, {**optics, **relion.to_angles(poses)})
+
+        crowding.add_neighbours(images, volume, truth["poses"], project, rng)
+        crowding.add_edges_and_contaminants(images, rng)
+        folder.mkdir(exist_ok=True)
+        mrcfile.write(folder / "particles.mrcs", images, overwrite=True, voxel_size=pixel)
+        if by_relion:
+            table = self.tool("make_complex").refined_by_relion(folder, table, volume, symbol, box, pixel)
+        else:
+            given, group = read_particles(case / "particles.star"), PointGroup.parse(symbol)
+            ctf_of = partial(ctf_values, given.ctf)
+            poses, origins = crowding.refine(images, ctf_of, given.poses, given.origins_angstrom, pixel, group, rng)
+            table.update(relion.to_angles(poses), rlnOriginXAngst=origins[:, 0], rlnOriginYAngst=origins[:, 1])
+        relion.write_star(folder / "particles.star", table, box, pixel)
+        shutil.copy(case / "truth.npz", folder)
+        (folder / "ready").touch()
+        return folder
+
+    def with_protein(self, case: Path, mass_kda: float, seed: int) -> Path:
+        """A case without a feature, plus that much of 1LEE at a random place of each particle's surface."""
+        relion, truth, rng = self.tool("relion_io"), dict(np.load(case / "truth.npz")), np.random.default_rng(seed)
+        volume, pixel = truth["shell" if "shell" in truth else "volume"], float(truth["pixel"])
+        protein, box = self.tool("make_case").atoms("1lee.pdb"), len(volume)
+        copies = [Rotation.random(random_state=rng).apply(protein - protein.mean(axis=0)) + at for at in _PACKING]
+        atoms = np.concatenate(copies[: int(np.ceil(mass_kda / 37))])
+        atoms = atoms[np.argsort(np.linalg.norm(atoms - atoms.mean(axis=0), axis=1))][
+            : round(mass_kda / 37 * len(protein))
+        ]
+        smooth = ndimage.gaussian_filter(volume, 1)
+        gaps = ndimage.distance_transform_edt(smooth < 0.3 * smooth.max()) * pixel
+        places = (np.argwhere(np.abs(gaps - 12) < pixel)[:, ::-1] - box // 2) * pixel
+        site = rng.choice(places[np.linalg.norm(places, axis=1) < box * pixel / 2 - 25])
+        if "shell" in truth:  # made with one protein, at occupancy 0
+            density = partial(self.tool("make_case").density, box=box)
+            added = density(atoms + site) * truth["feature"].sum() / density(protein - protein.mean(axis=0)).sum()
+        else:
+            maker = self.tool("make_complex")
+            added = maker.contrast_map(atoms + site, box, pixel, 100) / np.sqrt(
+                (maker.noise_amplitude(box, pixel, 5) ** 2).mean()
+            )
+        poses = truth["poses"] @ truth["group"][rng.integers(len(truth["group"]), size=len(truth["poses"]))]
+        optics = {name: values for name, values in self._table(case).items() if name != "rlnImageName"}
+        images = mrcfile.read(case / "particles.mrcs") + relion.project(
+            added, pixel, {**optics, **relion.to_angles(poses)}
+        )
+        folder = case.with_name(f"{case.name}_protein")
+        folder.mkdir(exist_ok=True)
+        mrcfile.write(folder / "particles.mrcs", images, overwrite=True, voxel_size=pixel)
+        shutil.copy(case / "particles.star", folder)
+        np.savez(folder / "truth.npz", group=truth["group"], site=site)
+        return folder
+
+    def _table(self, case: Path) -> dict[str, np.ndarray]:
+        text, whole = (
+            self.tool("relion_io").read_particles(case / "particles.star"),
+            ("rlnRandomSubset", "rlnOpticsGroup"),
+        )
+        return {k: np.array(v, str if k == "rlnImageName" else int if k in whole else float) for k, v in text.items()}
+
     def run(self, job: str, case: Path, options: str) -> tuple[Path, dict[str, Any]]:
         out = case / job
         command = [sys.executable, "-m", "symstat", job, case / "particles.star", "--out", out, *shlex.split(options)]
@@ -58,6 +154,21 @@ class Cases:
         command = [sys.executable, self.tools / "score_case.py", measure, case, *result]
         return float(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
 
+    def score_complex(self, measure: str, case: Path, *result: Path) -> float:
+        command = [sys.executable, self.tools / "score_complex.py", measure, case, *result]
+        return float(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
+
+    def resplit(self, source: str, seed: int) -> Path:
+        """An experimental set with other half sets."""
+        folder, given = self.work / f"{source}_resplit", self.data / "experimental" / source
+        folder.mkdir(parents=True, exist_ok=True)
+        table = self.tool("relion_io").read_particles(given / "particles.star")
+        table["rlnRandomSubset"] = np.random.default_rng(seed).permutation(len(table["rlnImageName"])) % 2 + 1
+        self.tool("make_real").write_like(given, folder / "particles.star", table)
+        if not (folder / "particles.mrcs").exists():
+            (folder / "particles.mrcs").symlink_to(given / "particles.mrcs")
+        return folder
+
     def ceiling(self, case: Path) -> float:
         stored = case / "ceiling.txt"
         if not stored.exists():
@@ -66,9 +177,7 @@ class Cases:
 
     def _alter(self, folder: Path, flaw: str) -> None:
         relion, truth, rng = self.tool("relion_io"), dict(np.load(folder / "truth.npz")), np.random.default_rng(1)
-        text = relion.read_particles(folder / "particles.star")
-        whole = ("rlnRandomSubset", "rlnOpticsGroup")
-        table = {k: np.array(v, str if k == "rlnImageName" else int if k in whole else float) for k, v in text.items()}
+        table = self._table(folder)
         images, pixel = mrcfile.read(folder / "particles.mrcs"), float(truth["pixel"])
         count, box = images.shape[:2]
 

@@ -64,12 +64,14 @@ def describe(case: Path, site: dict[str, Any]) -> str:
     return f"{site['kind']}, off by {error:.1f} A, occupancy {site['occupancy']:.2f}{axis}{copies}"
 
 
-def features(cases: Cases, rows: list[tuple[str, str]], seed: int) -> None:
+def features(cases: Cases, rows: list[tuple[str, str]], seed: int, with_ceiling: bool) -> None:
     for options, flaw in rows:
         case = cases.make(options + (f" --seed {seed}" if seed else ""), flaw)
         out, summary = cases.run("locate", case, f"--sym {symbol_of(options)}")
         mates = cases.score("mates", case, out / "particles.star")
-        ceiling = "" if flaw else f" of {cases.ceiling(case):.3f} = {mates / cases.ceiling(case):.2f}"
+        ceiling = (
+            "" if flaw or not with_ceiling else f" of {cases.ceiling(case):.3f} = {mates / cases.ceiling(case):.2f}"
+        )
         sites = "; ".join(describe(case, site) for site in summary["sites"])
         print(f"{options} {flaw} | p {summary['p_value']:.1e} | mates {mates:.3f}{ceiling} | {sites}", flush=True)
 
@@ -85,6 +87,18 @@ def nulls(cases: Cases, rows: list[tuple[str, int, str]], seed: int, more: str =
         (case / "particles.mrcs").unlink()  # forty stacks would fill a disk
         (case / "ready").unlink()
     print(f"detections: {sum(p < 0.01 for p in p_values)} of {len(rows)}; least p {min(p_values):.3f}")
+
+
+def faint(cases: Cases, seed: int) -> None:
+    """The faintest case with six seeds, and a fainter one that only a large set shows."""
+    rows = [f"--snr -20 --particles 20000 --seed {seed + number}" for number in range(1, 7)]
+    for options in [*rows, *(f"--snr -22.5 --particles {count} --box 64 --seed {seed}" for count in (40000, 160000))]:
+        case = cases.make(f"--realistic {options}")
+        summary = cases.run("locate", case, "--sym I2")[1]
+        sites = "; ".join(describe(case, site) for site in summary["sites"])
+        print(
+            f"{options} | p {summary['p_value']:.1e} | searched {summary['searched_particles']} | {sites}", flush=True
+        )
 
 
 def hand_over(cases: Cases) -> None:
@@ -121,21 +135,23 @@ def feedback(cases: Cases) -> None:
 
 
 def main() -> None:
-    parts = ("features", "others", "nulls", "flawed", "large-nulls", "hand-over", "feedback")
+    parts = ("features", "others", "nulls", "flawed", "large-nulls", "faint", "hand-over", "feedback")
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=parts, default=parts)
     arguments.add_argument("--seed", type=int, default=0, help="of the cases")
+    arguments.add_argument("--ceilings", action="store_true", help="also work out each case's ceiling, which is slow")
     chosen = arguments.parse_args()
     cases = Cases(chosen)
     flawed = [
         (symbol, snr, flaw) for flaw in FLAWS for symbol, snr in (("I2", 0), ("I2", -10), ("D7", -5), ("C2", -10))
     ]
     runs = {
-        "features": lambda: features(cases, [(options, "") for options in FEATURES], chosen.seed),
-        "others": lambda: features(cases, OTHERS, chosen.seed),
+        "features": lambda: features(cases, [(options, "") for options in FEATURES], chosen.seed, chosen.ceilings),
+        "others": lambda: features(cases, OTHERS, chosen.seed, chosen.ceilings),
         "nulls": lambda: nulls(cases, [(g, snr, "") for g in NULL_GROUPS for snr in range(-20, 1, 5)], chosen.seed),
         "flawed": lambda: nulls(cases, flawed, chosen.seed),
         "large-nulls": lambda: nulls(cases, LARGE_NULLS, chosen.seed, "--particles 20000"),
+        "faint": lambda: faint(cases, chosen.seed),
         "hand-over": lambda: hand_over(cases),
         "feedback": lambda: feedback(cases),
     }
