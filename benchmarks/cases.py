@@ -1,9 +1,8 @@
-"""Particle sets made by the shared RELION tools, harder variants of them, and their scores."""
+"""Particle sets projected by RELION, harder variants of them, and their scores."""
 
 from __future__ import annotations
 
 import argparse
-import importlib
 import json
 import shlex
 import shutil
@@ -11,12 +10,16 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import crowding
+import make_case
+import make_complex
+import make_real
 import mrcfile
 import numpy as np
+import relion_io
+from inputs import require
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -24,6 +27,7 @@ from symstat import PointGroup, read_particles
 from symstat.imaging.ctf import ctf_values
 
 FLAWS = ("neighbours", "ice", "preferred", "junk", "pose-errors")
+_HERE = Path(__file__).resolve().parent
 _PACKING = 38.0 * np.array(
     [[0, 0, 0], [1, 0, 0], [0.5, 0.87, 0], [0.5, 0.29, 0.82], [0.5, 0.29, -0.82], [0.5, -0.87, 0]]
 )
@@ -32,26 +36,19 @@ _PACKING = 38.0 * np.array(
 def parser(description: str | None) -> argparse.ArgumentParser:
     arguments = argparse.ArgumentParser(description=description)
     arguments.add_argument("work", type=Path, help="folder for cases and results; cases are made once and kept")
-    arguments.add_argument("--shared", type=Path, default=Path(__file__).resolve().parents[2] / "shared")
     arguments.add_argument("--threads", type=int, default=1)
     return arguments
 
 
 class Cases:
     def __init__(self, arguments: argparse.Namespace) -> None:
-        self.work, self.tools, self.threads = arguments.work.resolve(), arguments.shared / "tools", arguments.threads
-        self.data = arguments.shared.resolve() / "data"
-
-    def tool(self, name: str) -> ModuleType:
-        if str(self.tools) not in sys.path:
-            sys.path.append(str(self.tools))
-        return importlib.import_module(name)
+        self.work, self.threads = arguments.work.resolve(), arguments.threads
 
     def make(self, options: str, flaw: str = "") -> Path:
         """The case of `make_case.py OPTIONS`, with one of FLAWS or of the changed features added."""
         folder = self.work / "_".join(f"case {options} {flaw}".replace("--", "").split())
         if not (folder / "ready").exists():
-            subprocess.run([sys.executable, self.tools / "make_case.py", folder, *shlex.split(options)], check=True)
+            subprocess.run([sys.executable, _HERE / "make_case.py", folder, *shlex.split(options)], check=True)
             if flaw:
                 self._alter(folder, flaw)
             (folder / "ready").touch()
@@ -59,16 +56,16 @@ class Cases:
 
     def complex(self, model: str, options: str = "") -> Path:
         """The case of `make_complex.py MODEL OPTIONS`."""
-        return self._made("make_complex.py", self.data / "complexes" / f"{model}.npz", options)
+        return self._made("make_complex.py", require(f"complexes/{model}.npz"), options)
 
     def real(self, source: str, options: str) -> Path:
         """The case of `make_real.py SOURCE OPTIONS`."""
-        return self._made("make_real.py", self.data / "experimental" / source, options)
+        return self._made("make_real.py", require(f"experimental/{source}"), options)
 
     def _made(self, maker: str, source: Path, options: str) -> Path:
         folder = self.work / "_".join(f"{source.stem} {options}".replace("--", "").split())
         if not (folder / "ready").exists():
-            subprocess.run([sys.executable, self.tools / maker, source, folder, *shlex.split(options)], check=True)
+            subprocess.run([sys.executable, _HERE / maker, source, folder, *shlex.split(options)], check=True)
             (folder / "ready").touch()
         return folder
 
@@ -77,35 +74,35 @@ class Cases:
         folder = case.with_name(f"{case.name}_crowded{'_relion' if by_relion else ''}")
         if (folder / "ready").exists():
             return folder
-        relion, truth, rng = self.tool("relion_io"), dict(np.load(case / "truth.npz")), np.random.default_rng(seed)
+        truth, rng = dict(np.load(case / "truth.npz")), np.random.default_rng(seed)
         table, images, pixel = self._table(case), mrcfile.read(case / "particles.mrcs"), float(truth["pixel"])
         volume, box = truth["shell" if "shell" in truth else "volume"], images.shape[-1]
         optics = {name: values for name, values in table.items() if name != "rlnImageName"}
 
         def project(poses: np.ndarray) -> np.ndarray:
-            return relion.project(volume, pixel, {**optics, **relion.to_angles(poses)})
+            return relion_io.project(volume, pixel, {**optics, **relion_io.to_angles(poses)})
 
         crowding.add_neighbours(images, volume, truth["poses"], project, rng)
         crowding.add_edges_and_contaminants(images, rng)
         folder.mkdir(exist_ok=True)
         mrcfile.write(folder / "particles.mrcs", images, overwrite=True, voxel_size=pixel)
         if by_relion:
-            table = self.tool("make_complex").refined_by_relion(folder, table, volume, symbol, box, pixel)
+            table = make_complex.refined_by_relion(folder, table, volume, symbol, box, pixel)
         else:
             given, group = read_particles(case / "particles.star"), PointGroup.parse(symbol)
             ctf_of = partial(ctf_values, given.ctf)
             poses, origins = crowding.refine(images, ctf_of, given.poses, given.origins_angstrom, pixel, group, rng)
-            table.update(relion.to_angles(poses), rlnOriginXAngst=origins[:, 0], rlnOriginYAngst=origins[:, 1])
-        relion.write_star(folder / "particles.star", table, box, pixel)
+            table.update(relion_io.to_angles(poses), rlnOriginXAngst=origins[:, 0], rlnOriginYAngst=origins[:, 1])
+        relion_io.write_star(folder / "particles.star", table, box, pixel)
         shutil.copy(case / "truth.npz", folder)
         (folder / "ready").touch()
         return folder
 
     def with_protein(self, case: Path, mass_kda: float, seed: int) -> Path:
         """A case without a feature, plus that much of 1LEE at a random place of each particle's surface."""
-        relion, truth, rng = self.tool("relion_io"), dict(np.load(case / "truth.npz")), np.random.default_rng(seed)
+        truth, rng = dict(np.load(case / "truth.npz")), np.random.default_rng(seed)
         volume, pixel = truth["shell" if "shell" in truth else "volume"], float(truth["pixel"])
-        protein, box = self.tool("make_case").atoms("1lee.pdb"), len(volume)
+        protein, box = make_case.atoms("1lee.pdb"), len(volume)
         copies = [Rotation.random(random_state=rng).apply(protein - protein.mean(axis=0)) + at for at in _PACKING]
         atoms = np.concatenate(copies[: int(np.ceil(mass_kda / 37))])
         atoms = atoms[np.argsort(np.linalg.norm(atoms - atoms.mean(axis=0), axis=1))][
@@ -116,17 +113,16 @@ class Cases:
         places = (np.argwhere(np.abs(gaps - 12) < pixel)[:, ::-1] - box // 2) * pixel
         site = rng.choice(places[np.linalg.norm(places, axis=1) < box * pixel / 2 - 25])
         if "shell" in truth:  # made with one protein, at occupancy 0
-            density = partial(self.tool("make_case").density, box=box)
+            density = partial(make_case.density, box=box)
             added = density(atoms + site) * truth["feature"].sum() / density(protein - protein.mean(axis=0)).sum()
         else:
-            maker = self.tool("make_complex")
-            added = maker.contrast_map(atoms + site, box, pixel, 100) / np.sqrt(
-                (maker.noise_amplitude(box, pixel, 5) ** 2).mean()
+            added = make_complex.contrast_map(atoms + site, box, pixel, 100) / np.sqrt(
+                (make_complex.noise_amplitude(box, pixel, 5) ** 2).mean()
             )
         poses = truth["poses"] @ truth["group"][rng.integers(len(truth["group"]), size=len(truth["poses"]))]
         optics = {name: values for name, values in self._table(case).items() if name != "rlnImageName"}
-        images = mrcfile.read(case / "particles.mrcs") + relion.project(
-            added, pixel, {**optics, **relion.to_angles(poses)}
+        images = mrcfile.read(case / "particles.mrcs") + relion_io.project(
+            added, pixel, {**optics, **relion_io.to_angles(poses)}
         )
         folder = case.with_name(f"{case.name}_protein")
         folder.mkdir(exist_ok=True)
@@ -137,7 +133,7 @@ class Cases:
 
     def _table(self, case: Path) -> dict[str, np.ndarray]:
         text, whole = (
-            self.tool("relion_io").read_particles(case / "particles.star"),
+            relion_io.read_particles(case / "particles.star"),
             ("rlnRandomSubset", "rlnOpticsGroup"),
         )
         return {k: np.array(v, str if k == "rlnImageName" else int if k in whole else float) for k, v in text.items()}
@@ -151,20 +147,20 @@ class Cases:
         return out, json.loads((out / "summary.json").read_text())
 
     def score(self, measure: str, case: Path, *result: Path) -> float:
-        command = [sys.executable, self.tools / "score_case.py", measure, case, *result]
+        command = [sys.executable, _HERE / "score_case.py", measure, case, *result]
         return float(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
 
     def score_complex(self, measure: str, case: Path, *result: Path) -> float:
-        command = [sys.executable, self.tools / "score_complex.py", measure, case, *result]
+        command = [sys.executable, _HERE / "score_complex.py", measure, case, *result]
         return float(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
 
     def resplit(self, source: str, seed: int) -> Path:
         """An experimental set with other half sets."""
-        folder, given = self.work / f"{source}_resplit", self.data / "experimental" / source
+        folder, given = self.work / f"{source}_resplit", require(f"experimental/{source}")
         folder.mkdir(parents=True, exist_ok=True)
-        table = self.tool("relion_io").read_particles(given / "particles.star")
+        table = relion_io.read_particles(given / "particles.star")
         table["rlnRandomSubset"] = np.random.default_rng(seed).permutation(len(table["rlnImageName"])) % 2 + 1
-        self.tool("make_real").write_like(given, folder / "particles.star", table)
+        make_real.write_like(given, folder / "particles.star", table)
         if not (folder / "particles.mrcs").exists():
             (folder / "particles.mrcs").symlink_to(given / "particles.mrcs")
         return folder
@@ -176,14 +172,14 @@ class Cases:
         return float(stored.read_text())
 
     def _alter(self, folder: Path, flaw: str) -> None:
-        relion, truth, rng = self.tool("relion_io"), dict(np.load(folder / "truth.npz")), np.random.default_rng(1)
+        truth, rng = dict(np.load(folder / "truth.npz")), np.random.default_rng(1)
         table = self._table(folder)
         images, pixel = mrcfile.read(folder / "particles.mrcs"), float(truth["pixel"])
         count, box = images.shape[:2]
 
         def project(volume: np.ndarray, poses: np.ndarray, **changed: np.ndarray) -> np.ndarray:
             columns = {k: v for k, v in table.items() if k != "rlnImageName"}
-            return relion.project(volume, pixel, {**columns, **relion.to_angles(poses), **changed})
+            return relion_io.project(volume, pixel, {**columns, **relion_io.to_angles(poses), **changed})
 
         def noise() -> np.ndarray:
             white = np.fft.rfft2(rng.standard_normal(images.shape, "f4"))
@@ -220,14 +216,14 @@ class Cases:
             images[kind > 0.95] = (blobs + noise())[kind > 0.95]
         elif flaw == "pose-errors":  # 2 degrees in all
             turns = Rotation.from_rotvec(rng.normal(0, np.radians(2) / np.sqrt(3), (count, 3))).as_matrix()
-            table.update(relion.to_angles(turns @ truth["poses"]))
+            table.update(relion_io.to_angles(turns @ truth["poses"]))
         elif flaw == "preferred":  # nine in ten within about 15 degrees of one view
             spin = Rotation.from_rotvec(np.outer(rng.uniform(0, 2 * np.pi, count), [0, 0, 1]))
             near = (spin * Rotation.from_rotvec(rng.normal([0.3, 0, 0], 0.18, (count, 3)))).as_matrix()
             poses = np.where(rng.random((count, 1, 1)) < 0.9, near, truth["poses"])
             errors = Rotation.from_rotvec(rng.normal(0, np.radians(1) / np.sqrt(3), (count, 3))).as_matrix()
             images = project(truth["shell"], poses) * rng.normal(1, 0.1, (count, 1, 1)) + noise()
-            table.update(relion.to_angles(errors @ poses))
+            table.update(relion_io.to_angles(errors @ poses))
         elif flaw == "missing":  # every copy is there but one
             images -= 2 * project(truth["feature"], truth["poses"])
             for operator in truth["group"]:
@@ -242,4 +238,4 @@ class Cases:
         else:
             raise ValueError(flaw)
         mrcfile.write(folder / "particles.mrcs", images.astype("f4"), overwrite=True, voxel_size=pixel)
-        relion.write_star(folder / "particles.star", table, box, pixel)
+        relion_io.write_star(folder / "particles.star", table, box, pixel)

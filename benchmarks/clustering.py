@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Iterator
 
 import numpy as np
-from means_common import add_shared_argument, print_table, star_poses, timed
+from means_common import print_table, star_poses, timed
 from threadpoolctl import threadpool_limits
 
 from symstat import cluster_directions
@@ -48,10 +48,9 @@ def speed_rows(directions: np.ndarray, peer_python: str | None) -> Iterator[list
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    add_shared_argument(parser)
     parser.add_argument("--peer-python", help="a Python that has scikit-learn installed")
     arguments = parser.parse_args()
-    real = star_poses(arguments.shared, "relion4_betagal_D2/run_it016_data.star")[:, 2]
+    real = star_poses("relion4_betagal_D2/run_it016_data.star")[:, 2]
     variances = [cluster_directions(real, "D2", 10, seed).variance for seed in range(100)]
     rows = [[f"{value:.5f}" for value in (variances[0], min(variances), np.median(variances), max(variances))]]
     print_table("Beta-galactosidase, 10 clusters under D2, 100 seeds", ["Seed 0", "Least", "Median", "Most"], rows)

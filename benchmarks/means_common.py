@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import argparse
-import importlib
 import math
-import sys
 import time
-from pathlib import Path
 from typing import Callable, Iterable, Sequence, TypeVar
 
 import numpy as np
+import relion_io
+from inputs import require
 from scipy.spatial.transform import Rotation
 
 from symstat import PointGroup
@@ -18,18 +16,13 @@ from symstat import PointGroup
 Result = TypeVar("Result")
 
 GROUPS = ("C2", "C7", "D2", "D7", "T", "O", "I")
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-
-
-def add_shared_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("shared", nargs="?", type=Path, default=SHARED, help="the shared folder (default: ../shared)")
 
 
 class PaperCases:
     """The inputs and reference costs in paper-cases.zip. A space is "SO3" or "S2"."""
 
-    def __init__(self, shared: Path) -> None:
-        self._archive = np.load(shared / "data" / "paper-cases.zip")
+    def __init__(self) -> None:
+        self._archive = np.load(require("paper-cases.zip"))
         poses = Rotation.from_quat(np.roll(self._archive["SO3"], -1, axis=1)).as_matrix()
         self._orientations = {"SO3": poses, "S2": self._archive["S2"]}
 
@@ -43,10 +36,8 @@ class PaperCases:
             return np.load(file)["costs"][:count]
 
 
-def star_poses(shared: Path, name: str) -> np.ndarray:
-    sys.path.insert(0, str(shared / "tools"))
-    relion_io = importlib.import_module("relion_io")
-    return relion_io.to_matrices(relion_io.read_particles(shared / "data" / "public" / "star" / name))
+def star_poses(name: str) -> np.ndarray:
+    return relion_io.to_matrices(relion_io.read_particles(require(f"public/star/{name}")))
 
 
 def timed(

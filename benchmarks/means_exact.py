@@ -5,11 +5,10 @@ from __future__ import annotations
 import argparse
 import resource
 from functools import partial
-from pathlib import Path
 from typing import Iterator
 
 import numpy as np
-from means_common import GROUPS, PaperCases, add_shared_argument, print_table, star_poses, timed
+from means_common import GROUPS, PaperCases, print_table, star_poses, timed
 from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
 
@@ -51,11 +50,11 @@ def concentrated_rows() -> Iterator[list[object]]:
         yield [*row, round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)]
 
 
-def wide_rows(shared: Path) -> Iterator[list[object]]:
+def wide_rows() -> Iterator[list[object]]:
     uniform = Rotation.random(100_000, random_state=0).as_matrix()
     for name, poses, group in (
         ("100,000 with a 20 degree spread", scrambled_poses(100_000, "I", 20), "I"),
-        ("beta-galactosidase, 4,748", star_poses(shared, "relion4_betagal_D2/run_it016_data.star"), "D2"),
+        ("beta-galactosidase, 4,748", star_poses("relion4_betagal_D2/run_it016_data.star"), "D2"),
         ("100,000 uniform", uniform, "I"),
         ("100,000 uniform", uniform, "C7"),
     ):
@@ -69,18 +68,17 @@ def wide_rows(shared: Path) -> Iterator[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    add_shared_argument(parser)
-    shared = parser.parse_args().shared
+    parser.parse_args()
     for metric in METRICS:  # Compiles.
         mean_rotation(scrambled_poses(100, "I", 30), "I", metric)
     header = ["Poses", "Arithmetic, s", "Gap", "Geometric, s", "Gap", "Peak memory, MB"]
     print_table("Icosahedral poses with a 5 degree spread", header, concentrated_rows())
     header = ["Set", "Group", *(f"{space}, {metric}" for space in ("Poses", "Directions") for metric in METRICS)]
-    print_table("Wide sets with the default budget: time and relative gap", header, wide_rows(shared))
+    print_table("Wide sets with the default budget: time and relative gap", header, wide_rows())
     columns = ("exact", "largest error", "local")
     header = ["Group", *(f"{space}: {column}" for space in ("Poses", "Directions") for column in columns)]
-    print_table(f"Cases of {CASES} at the brute-force variance", header, brute_force_rows(PaperCases(shared)))
-    mates = star_poses(shared, "isecc_virus_I1_expanded60.star")
+    print_table(f"Cases of {CASES} at the brute-force variance", header, brute_force_rows(PaperCases()))
+    mates = star_poses("isecc_virus_I1_expanded60.star")
     rows = [[group, f"{mean_rotation(mates, group).variance:.3g}"] for group in ("I1", "I2")]
     print_table("The 60 mates of one real pose", ["Group", "Variance"], rows)
 

@@ -8,7 +8,7 @@ from itertools import product
 from typing import Callable, Iterator
 
 import numpy as np
-from means_common import GROUPS, PaperCases, add_shared_argument, print_table, timed
+from means_common import GROUPS, PaperCases, print_table, timed
 from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
 
@@ -115,13 +115,12 @@ def twenty_rows() -> Iterator[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    add_shared_argument(parser)
     parser.add_argument("--cases", type=int, default=200, help=f"cases a cell in the SDP tables, up to {ALL_CASES}")
     parser.add_argument("--solver", default="auto", choices=("auto", "clarabel", "admm"))
     arguments = parser.parse_args()
     if not 1 <= arguments.cases <= ALL_CASES:
         parser.error(f"--cases must be from 1 to {ALL_CASES}")
-    cases = PaperCases(arguments.shared)
+    cases = PaperCases()
     header = ["Group", "Equal", "Within 1%", "Within 10%"]
     print_table("Approximation, percent of cases (the paper)", header, approximation_rows(cases))
 

@@ -11,11 +11,10 @@ import os
 from pathlib import Path
 
 import numpy as np
+from inputs import require
 
 from symstat.errors import InputError
 from symstat.io import Particles, read_particles, require_images
-
-DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "public"
 
 
 def describe_table(particles: Particles) -> str:
@@ -37,8 +36,8 @@ def describe_images(particles: Particles) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", type=Path, default=DEFAULT_FOLDER)
-    folder = parser.parse_args().folder
+    parser.add_argument("folder", nargs="?", type=Path)
+    folder = parser.parse_args().folder or require("public")
     if not folder.is_dir():
         parser.error(f"{folder} is not a folder. Name one that holds .star or .cs files.")
     logging.disable(logging.WARNING)

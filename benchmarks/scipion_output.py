@@ -51,7 +51,7 @@ def write_particles_file(count: int, rng: np.random.Generator) -> None:
 
 
 def write_result(folder: Path, numbers: np.ndarray, operators: np.ndarray) -> None:
-    from symstat.jobs.result import Result
+    from symstat.results.folder import Result
 
     count = int(numbers.max())
     summary = {

@@ -74,7 +74,7 @@ def kmeans(cases: Cases, chosen: Any) -> None:
 
 def clustering(cases: Cases, chosen: Any) -> None:
     script = Path(__file__).with_name("clustering.py")
-    subprocess.run([sys.executable, script, chosen.shared, "--peer-python", chosen.peer_python], check=True)
+    subprocess.run([sys.executable, script, "--peer-python", chosen.peer_python], check=True)
 
 
 def reading(cases: Cases, chosen: Any) -> None:

@@ -17,8 +17,8 @@ _HOMES = {
     "direction_distance": "orientations",
     "cluster_rotations": "orientations",
     "cluster_directions": "orientations",
-    "balanced_assignment": "asymmetry.assignment",
-    "balanced_kmeans": "asymmetry.kmeans",
+    "balanced_assignment": "classes.assignment",
+    "balanced_kmeans": "classes.kmeans",
     "read_particles": "io",
 }
 __all__ = list(_HOMES)

@@ -17,24 +17,15 @@ from typing import Any, NoReturn, Sequence
 
 from symstat import __version__
 from symstat.errors import InputError
+from symstat.jobs import JOBS, job_named
 from symstat.options import (
-    ClassifyOptions,
-    ClusterOptions,
     Execution,
-    LocateOptions,
     ReframeOptions,
     SimulateOptions,
     Source,
-    StatsOptions,
     flag_of,
 )
 
-_JOBS = {
-    "stats": (StatsOptions, "mean and variance of the orientations under the symmetry"),
-    "cluster": (ClusterOptions, "cluster the orientations under the symmetry"),
-    "classify": (ClassifyOptions, "class averages that show an asymmetric feature"),
-    "locate": (LocateOptions, "test for an asymmetric feature, find its site and each particle's true pose"),
-}
 _RESUME = "Run the same command again to resume."
 
 
@@ -78,15 +69,15 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--out", required=True, metavar="DIR", help="folder for the particles")
     _add_options(simulate, SimulateOptions)
     _add_options(simulate, Execution, leave_out=("scheduler", "memory_gb"))
-    for name, (options, purpose) in _JOBS.items():
-        job = command(name, purpose)
-        job.add_argument("particles_path", metavar="PARTICLES", help="refined particles: RELION .star or cryoSPARC .cs")
-        job.add_argument("--out", required=name != "stats", metavar="DIR", help="folder for the result")
-        if name == "stats":
-            job.add_argument("--json", action="store_true", help="print the figures as JSON")
-        _add_options(job, options)
-        _add_options(job.add_argument_group("reading the particles"), Source)
-        _add_options(job.add_argument_group("running"), Execution)
+    for job in JOBS:
+        own = command(job.name, job.purpose)
+        own.add_argument("particles_path", metavar="PARTICLES", help="refined particles: RELION .star or cryoSPARC .cs")
+        own.add_argument("--out", required=not job.prints, metavar="DIR", help="folder for the result")
+        if job.prints:
+            own.add_argument("--json", action="store_true", help="print the figures as JSON")
+        _add_options(own, job.options)
+        _add_options(own.add_argument_group("reading the particles"), Source)
+        _add_options(own.add_argument_group("running"), Execution)
     reframe = command("reframe", "turn poses and a map into another setting of the symmetry axes")
     reframe.add_argument("particles_path", metavar="PARTICLES", help="refined particles")
     reframe.add_argument("--out", required=True, metavar="DIR", help="folder for particles.star and map.mrc")
@@ -129,12 +120,12 @@ def _run(arguments: argparse.Namespace) -> None:
         reframe(particles, group, options, arguments.out, execution.overwrite)
         print(f"Particles: {Path(arguments.out) / 'particles.star'}")
     else:
-        _job(arguments, _gather(_JOBS[arguments.command][0], arguments), _gather(Source, arguments), execution)
+        _job(arguments, _gather(job_named(arguments.command).options, arguments), _gather(Source, arguments), execution)
 
 
 def _job(arguments: argparse.Namespace, options: Any, source: Source, execution: Execution) -> None:
-    from symstat.jobs.result import REPORT, as_json
     from symstat.report.verdict import verdict
+    from symstat.results.folder import REPORT, as_json
     from symstat.runner import run_job, stats_only
 
     if arguments.out is None:
@@ -150,8 +141,8 @@ def _job(arguments: argparse.Namespace, options: Any, source: Source, execution:
 
 
 def _figure(arguments: argparse.Namespace) -> None:
-    from symstat.jobs.result import StoredResult
     from symstat.report import figure_names, save_figure
+    from symstat.results.folder import StoredResult
 
     result = StoredResult(arguments.result)
     if arguments.name is None:

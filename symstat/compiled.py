@@ -6,6 +6,8 @@ from typing import Any, Callable, TypeVar
 
 import numba
 
+from symstat.sources import module_digest
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering sums lets loops use vector instructions. Infinities and NaN keep their meaning.
@@ -13,6 +15,8 @@ _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 
 
 def _compile(function: Function, fastmath: Any) -> Function:
+    # Numba names its cache by this, and by itself notices no change in the loops and constants of other files.
+    function.__qualname__ += "_" + module_digest(function.__module__)
     options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)

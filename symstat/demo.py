@@ -5,11 +5,11 @@ from __future__ import annotations
 from pathlib import Path
 
 from symstat.errors import InputError
-from symstat.jobs.result import REPORT
 from symstat.jobs.simulate import simulate
 from symstat.options import ClassifyOptions, Execution, LocateOptions, SimulateOptions
 from symstat.report import save_figure
 from symstat.report.verdict import verdict
+from symstat.results.folder import REPORT
 from symstat.runner import run_job
 
 _SYMMETRY = "I2"

@@ -6,40 +6,31 @@ import hashlib
 import json
 import logging
 import os
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from symstat import __version__
 from symstat.errors import InputError
-from symstat.io import ImageStacks, Particles, read_particles, require_images, symbol_for_source
-from symstat.jobs.classify import classify
-from symstat.jobs.cluster import cluster
-from symstat.jobs.destination import destination
-from symstat.jobs.executor import Executor, allowed_threads
-from symstat.jobs.locate import locate
-from symstat.jobs.memory import fit_to_budget
-from symstat.jobs.result import Result, StoredResult
-from symstat.jobs.stats import stats
-from symstat.jobs.workspace import Workspace
+from symstat.execution.destination import destination
+from symstat.execution.executor import Executor, allowed_threads
+from symstat.execution.memory import fit_to_budget
+from symstat.execution.workspace import Workspace
+from symstat.io import Particles, read_particles, require_images, symbol_for_source
+from symstat.jobs import job_of
 from symstat.options import (
-    ClassifyOptions,
-    ClusterOptions,
     Execution,
-    ImageOptions,
     JobOptions,
-    LocateOptions,
     Source,
     StatsOptions,
 )
 from symstat.report.background import BackgroundReport
+from symstat.results.folder import StoredResult
+from symstat.sources import package_digest
 from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
-
-_FILE_OPTIONS = ("symmetric_map", "search_mask", "compare", "passthrough")
 
 
 def read_input(path: Path | str, options: JobOptions, source: Source) -> tuple[Particles, PointGroup]:
@@ -74,17 +65,17 @@ def _write_result(
     execution: Execution,
     report: BackgroundReport,
 ) -> None:
-    particles, group = read_input(particles_path, options, source)
+    job, (particles, group) = job_of(options), read_input(particles_path, options, source)
     parameters = {**asdict(options), **asdict(source)}
-    inputs = [str(particles_path), *(parameters[name] for name in _FILE_OPTIONS if parameters.get(name))]
-    if not isinstance(options, StatsOptions):
+    inputs = [str(particles_path), *_named_files(options), *_named_files(source)]
+    if not job.every_row:
         particles = particles.unique_images()
-    stacks = require_images(particles) if isinstance(options, ImageOptions) else None
-    inputs += map(str, stacks.files if stacks else ())
-    key = _checkpoint_key([type(options).__name__, parameters], inputs, particles)
-    with destination(out, key, inputs, execution.overwrite) as (checkpoints, folder), Executor(execution) as executor:
-        fit_to_budget(executor, len(particles))
-        result = _job(Workspace(checkpoints, executor), particles, stacks, group, options)
+    stacks = [require_images(particles)] if job.reads_images else []
+    inputs += [str(file) for own in stacks for file in own.files]
+    key = _checkpoint_key([job.name, parameters], inputs, particles)
+    with destination(out, key, inputs, execution.overwrite) as (scratch, folder), Workspace(scratch, execution) as work:
+        fit_to_budget(work, len(particles))
+        result = job.run(work, particles, *stacks, group, options)
         result.summary = {**_heading(particles, group, parameters), **result.summary}
         result.arrays["rows"] = particles.file_rows[result.arrays["rows"]] - 1
         result.save_all_but_tables(folder)
@@ -102,27 +93,18 @@ def stats_only(
     particles, group = read_input(particles_path, options, source)
     with Executor(execution) as executor:
         fit_to_budget(executor, len(particles))
-        summary = stats(particles, group, options).summary
-    return {"job": "stats", **_heading(particles, group, {**asdict(options), **asdict(source)}), **summary}
+        result = job_of(options).run(executor, particles, group, options)
+    return {"job": result.job, **_heading(particles, group, {**asdict(options), **asdict(source)}), **result.summary}
 
 
 def _check_scheduler(options: JobOptions, execution: Execution) -> None:
-    if execution.scheduler is not None and not isinstance(options, ImageOptions):
+    if not job_of(options).reads_images and execution.scheduler is not None:
         raise InputError("--scheduler spreads image work, and this job reads no images. Leave it out.")
 
 
-def _job(
-    work: Workspace, particles: Particles, stacks: ImageStacks | None, group: PointGroup, options: JobOptions
-) -> Result:
-    if isinstance(options, StatsOptions):
-        return stats(particles, group, options)
-    if isinstance(options, ClusterOptions):
-        return cluster(work, particles, group, options)
-    if stacks is not None and isinstance(options, ClassifyOptions):
-        return classify(work, particles, stacks, group, options)
-    if stacks is not None and isinstance(options, LocateOptions):
-        return locate(work, particles, stacks, group, options)
-    raise InputError(f"{type(options).__name__} names no job. Give the options of stats, cluster, classify or locate.")
+def _named_files(options: Any) -> list[str]:
+    given = [getattr(options, item.name) for item in fields(options) if item.metadata.get("metavar") in ("FILE", "MRC")]
+    return [path for path in given if path]
 
 
 def _heading(particles: Particles, group: PointGroup, parameters: dict[str, Any]) -> dict[str, Any]:
@@ -137,12 +119,12 @@ def _heading(particles: Particles, group: PointGroup, parameters: dict[str, Any]
 
 
 def _checkpoint_key(settings: object, inputs: list[str], particles: Particles) -> str:
-    """Changes with the parameters, with the particles' content, and with the size or date of any input file."""
+    """Changes with the code, with the parameters, the particles' content, and the size or date of any input file."""
     try:
         stamps = [(os.path.realpath(path), os.stat(path).st_size, os.stat(path).st_mtime_ns) for path in inputs[1:]]
     except OSError as error:
         raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check the path.") from error
-    digest = hashlib.sha256(json.dumps([__version__, np.__version__, settings, stamps], default=str).encode())
+    digest = hashlib.sha256(json.dumps([package_digest(), np.__version__, settings, stamps], default=str).encode())
     with open(inputs[0], "rb") as table:
         for block in iter(lambda: table.read(2**20), b""):
             digest.update(block)

@@ -1,5 +1,4 @@
 import os
-import shutil
 import sys
 import tempfile
 
@@ -30,11 +29,9 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def octahedral(tmp_path_factory):
-    """1,500 RELION-projected particles, seven in ten with the feature."""
+    """1,500 particles, seven in ten with the feature."""
     import known
 
-    if shutil.which("relion_project") is None:
-        pytest.skip("RELION is not installed")
     return known.make(tmp_path_factory.mktemp("octahedral"), "O", count=1500, occupancy=0.7, snr_db=0)
 
 

@@ -1,4 +1,4 @@
-"""Small particle sets with a known feature. RELION makes the images, so its conventions are what is tested."""
+"""Small particle sets with a known feature. Where RELION is installed it makes the images."""
 
 import json
 import subprocess
@@ -9,6 +9,7 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 import relion_programs as relion
+import textbook
 from scipy.spatial.transform import Rotation
 
 from symstat import PointGroup
@@ -17,6 +18,7 @@ from symstat.imaging.grid import Grid
 from symstat.imaging.simulation import make_particle
 
 BOX, PIXEL = 40, 10.0
+project = relion.project if relion.INSTALLED else textbook.project
 
 
 @dataclass
@@ -70,11 +72,11 @@ def make(folder, symbol, count=800, occupancy=1.0, snr_db=-5, site=(0.6, 0.35, 0
     poses, bound = Rotation.random(count, random_state=rng).as_matrix(), rng.random(count) < occupancy
     imaging = {name: value for name, value in imaging_columns(count, rng).items() if ctf or "Origin" in name}
 
-    def project(volume, at):
-        return relion.project(volume, PIXEL, {**relion.angle_columns(at), **imaging})
+    def seen(volume, at):
+        return project(volume, PIXEL, {**relion.angle_columns(at), **imaging})
 
-    images = project(shell, poses) + project(feature, poses) * bound[:, None, None]
-    images = images + (extra(project, feature, poses, group, rng) if extra else 0)
+    images = seen(shell, poses) + seen(feature, poses) * bound[:, None, None]
+    images = images + (extra(seen, feature, poses, group, rng) if extra else 0)
     images *= rng.normal(1, 0.1, (count, 1, 1)) * 10 ** (snr_db / 20) / images.std()
     errors = Rotation.from_rotvec(rng.normal(0, 0.01, (count, 3))).as_matrix()
     columns = {

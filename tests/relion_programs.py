@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-needs_relion = pytest.mark.skipif(shutil.which("relion_project") is None, reason="RELION is not installed")
+INSTALLED = shutil.which("relion_project") is not None
+needs_relion = pytest.mark.skipif(not INSTALLED, reason="RELION is not installed")
 
 
 def operators(symbol):

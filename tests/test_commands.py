@@ -8,6 +8,7 @@ import mrcfile
 import numpy as np
 import pytest
 import relion_programs as relion
+from public_data import DATA, needs
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -15,10 +16,10 @@ from symstat import PointGroup, read_particles
 from symstat.cli import main
 from symstat.imaging.grid import Grid
 from symstat.imaging.simulation import make_particle
-from symstat.jobs.result import StoredResult
 from symstat.report import draw_figure, figure_names
+from symstat.results.folder import StoredResult
 
-EXPANDED = Path(__file__).resolve().parents[2] / "shared/data/public/star/isecc_virus_I1_expanded60.star"
+EXPANDED = DATA / "public/star/isecc_virus_I1_expanded60.star"
 
 
 def refusal(capsys, *arguments):
@@ -107,7 +108,7 @@ def test_stats_of_scrambled_mates(tmp_path, capsys):
     assert np.abs(moved - found["classes"][0]["mean"]).max() < 0.2
 
 
-@pytest.mark.skipif(not EXPANDED.exists(), reason="the shared public files are absent")
+@needs("public/star")
 def test_sixty_public_mates_agree_under_their_own_setting_only(capsys):
     assert stats(capsys, EXPANDED, "--sym", "I1", "--space", "rotation")["variance"] < 1e-6
     assert stats(capsys, EXPANDED, "--sym", "I2", "--space", "rotation")["variance"] > 0.01

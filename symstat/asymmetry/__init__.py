@@ -1,1 +1,1 @@
-"""Finding what is not symmetric: balanced K-means, highlights, site search, mate assignment and significance."""
+"""Released import paths. The code is in `symstat.classes`."""

@@ -1,4 +1,4 @@
-"""Residual images turned into a common frame, filtered for blobs, and averaged by class."""
+"""Residual images rotated into a common frame, filtered for blobs, and averaged by class."""
 
 from __future__ import annotations
 
@@ -8,27 +8,26 @@ import numpy as np
 
 from symstat.imaging.grid import Grid, soft_edge
 from symstat.imaging.resample import in_plane_rotations, pixel_points, warped_values
+from symstat.imaging.spectra import Aligned
 
 
-def align(
-    residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, frames: np.ndarray, grid: Grid
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Turn images in plane into their frames: the spectra times their CTF, the squared CTFs, and the turned poses.
+def align(residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, frames: np.ndarray, grid: Grid) -> Aligned:
+    """Rotate (N, M) whitened residuals in plane, from their (N, 3, 3) poses into (N, 3, 3) frames.
 
-    Turning spreads astigmatism round each shell, so the squared CTFs are shell means.
+    That spreads astigmatism round each shell, so the squared CTFs are shell means.
     """
     rotations = in_plane_rotations(poses, frames)
     weights = grid.shell_means(ctfs**2).take(grid.shells, axis=1)
     amplitudes = np.sqrt(weights) + np.float32(1e-20)
-    # Turning cuts the image at the box's edge. Only white noise survives that without false peaks along the cut.
+    # Rotating cuts the image at the box's edge. Only white noise survives that without false peaks along the cut.
     values = warped_values(residuals * (ctfs / amplitudes), grid, rotations, pixel_points(grid.size))
-    turned = poses.copy()
-    turned[:, :2] = rotations.transpose(0, 2, 1) @ poses[:, :2]
-    return grid.to_spectra(values.reshape(-1, grid.size, grid.size)) * amplitudes, weights, turned
+    rotated = poses.copy()
+    rotated[:, :2] = rotations.transpose(0, 2, 1) @ poses[:, :2]
+    return Aligned(grid.to_spectra(values.reshape(-1, grid.size, grid.size)) * amplitudes, weights, rotated)
 
 
 def wiener_average(sums: np.ndarray, weights: np.ndarray, sizes: np.ndarray, grid: Grid) -> np.ndarray:
-    """CTF-corrected (K, size, size) means from summed aligned spectra and their summed weights."""
+    """CTF-corrected (K, size, size) means, from (K, M) sums of aligned spectra and of their weights, and (K,) sizes."""
     damping = 0.25 * weights.mean(axis=1) / np.maximum(sizes, 1) + 1e-30
     images = grid.to_images(sums / (weights + damping[:, None]).astype(np.float32))
     distance = grid.distances_angstrom(2) / (grid.field_angstrom / 2)
@@ -46,7 +45,7 @@ class BlobFilter:
 
     @cached_property
     def points(self) -> np.ndarray:
-        """(P, 2) places in working pixels from the origin."""
+        """(P, 2) positions in working pixels from the origin."""
         return pixel_points(self.coarse.size)[self.inside.ravel()] * self.grid.size / self.coarse.size
 
     def __call__(self, spectra: np.ndarray, weights: np.ndarray, sigma_pixels: float) -> np.ndarray:

@@ -71,9 +71,9 @@ class Grid:
         """(M,) spectrum of a Gaussian blob of unit mass."""
         return np.exp(-2 * (np.pi * sigma_angstrom * self.radii / self.field_angstrom) ** 2).astype(np.float32)
 
-    def band(self, share: float) -> Band:
-        """The shells below a share of Nyquist."""
-        return _band(self, 2 * int(np.ceil(share * self.size / 2)))
+    def band(self, fraction: float) -> Band:
+        """The shells below a fraction of Nyquist."""
+        return _band(self, 2 * int(np.ceil(fraction * self.size / 2)))
 
     def to_images(self, spectra: np.ndarray, oversampled: bool = False) -> np.ndarray:
         """(N, M) spectra to float32 images. Oversampled ones are sharpened for later bilinear interpolation."""
@@ -106,7 +106,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Band:
-    """The low frequencies of a grid: those of the smaller grid `inner`, found at the places `kept` of a spectrum."""
+    """The low frequencies of a grid: those of the smaller grid `inner`, found at the positions `kept` of a spectrum."""
 
     grid: Grid
     inner: Grid

@@ -1,131 +1,40 @@
-"""Trilinear reads and writes of several float32 channels at once, as vector instructions.
+"""Trilinear reads and writes of several float32 channels at once, which take most of a job's time.
 
-Numba does not vectorise across channels by itself, and these operations take most of a job's time.
+`lanes_vector` does them as vector instructions, through numba's internals. If those have changed, or if the
+environment variable SYMSTAT_PLAIN_LANES is set, the slower `lanes_plain` stands in. All work on flat arrays:
+
+- `readN(flat, at, dy, dz, x, y, z)`: N channels at the position (x, y, z) in the cell that starts at element `at`,
+  whose neighbours lie N, dy and dz elements further.
+- `prefetchN(flat, at, dy, dz)`: starts to load that cell.
+- `add4(flat, at, values, factor)`: adds `factor` times four values to the elements from `at` on.
+- `add_row8(target, at, source, source_at)`: adds eight elements of one array to eight of another.
 """
 
 from __future__ import annotations
 
-from typing import Any, Callable
+import logging
+import os
+from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from symstat.imaging import lanes_plain
 
-_INDEX, _FLOAT = types.int64, types.float32
 LOOK_AHEAD = 16  # cells between a prefetch and its use
 
 
-class _Vectors:
-    """Emits LLVM code on vectors that start at any element of one array."""
+def _implementation() -> Any:
+    if os.environ.get("SYMSTAT_PLAIN_LANES"):
+        return lanes_plain
+    try:
+        from symstat.imaging import lanes_vector
 
-    def __init__(self, context: Any, builder: Any, array_type: Any, array: Any, lanes: int) -> None:
-        self.builder, self.type = builder, ir.VectorType(ir.FloatType(), lanes)
-        self.data = context.make_array(array_type)(context, builder, array).data
-
-    def _pointer(self, at: Any) -> Any:
-        return self.builder.bitcast(self.builder.gep(self.data, [at]), self.type.as_pointer())
-
-    def load(self, at: Any) -> Any:
-        return self.builder.load(self._pointer(at), align=4)
-
-    def store(self, at: Any, vector: Any) -> None:
-        self.builder.store(vector, self._pointer(at), align=4)
-
-    def prefetch(self, at: Any) -> None:
-        address, number = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address, number, number, number])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0i8")
-        to_read, every_cache, as_data = number(0), number(3), number(1)
-        self.builder.call(function, [self.builder.bitcast(self._pointer(at), address), to_read, every_cache, as_data])
-
-    def row_starts(self, at: Any, dy: Any, dz: Any) -> list[Any]:
-        """Of the four pairs of corners that a cell has along x."""
-        add = self.builder.add
-        return [at, add(at, dy), add(at, dz), add(add(at, dy), dz)]
-
-    def pack(self, values: list[Any]) -> Any:
-        vector = ir.Constant(self.type, ir.Undefined)
-        for lane in range(self.type.count):
-            vector = self.builder.insert_element(vector, values[lane % len(values)], ir.IntType(32)(lane))
-        return vector
-
-    def between(self, first: Any, second: Any, share: Any) -> Any:
-        step = self.builder.fmul(self.builder.fsub(second, first), self.pack([share]), flags=("contract",))
-        return self.builder.fadd(first, step, flags=("contract",))
+        lanes_vector.check()
+    except Exception as error:  # numba promises nothing about how its internals fail
+        logging.getLogger(__name__).info("This numba needs the slower plain loops: %s", type(error).__name__)
+        return lanes_plain
+    return lanes_vector
 
 
-def _reader(lanes: int) -> Callable[..., Any]:
-    @intrinsic
-    def read(_: Any, flat: Any, at: Any, dy: Any, dz: Any, x: Any, y: Any, z: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            array, at, dy, dz, x, y, z = arguments
-            vectors = _Vectors(context, builder, signature.args[0], array, lanes)
-            rows = [
-                vectors.between(vectors.load(start), vectors.load(builder.add(start, at.type(lanes))), x)
-                for start in vectors.row_starts(at, dy, dz)
-            ]
-            value = vectors.between(vectors.between(rows[0], rows[1], y), vectors.between(rows[2], rows[3], y), z)
-            channels = [builder.extract_element(value, ir.IntType(32)(lane)) for lane in range(lanes)]
-            return context.make_tuple(builder, signature.return_type, channels)
-
-        return types.UniTuple(_FLOAT, lanes)(flat, _INDEX, _INDEX, _INDEX, _FLOAT, _FLOAT, _FLOAT), emit
-
-    return read
-
-
-# readN(flat, at, dy, dz, x, y, z): N channels at place (x, y, z) of the cell that starts at element `at`,
-# whose neighbours lie N, dy and dz elements further.
-read2, read4, read8 = _reader(2), _reader(4), _reader(8)
-
-
-def _prefetcher(*offsets: int) -> Callable[..., Any]:
-    @intrinsic
-    def prefetch(_: Any, flat: Any, at: Any, dy: Any, dz: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            vectors = _Vectors(context, builder, signature.args[0], arguments[0], 1)
-            for start in vectors.row_starts(*arguments[1:]):
-                for offset in offsets:
-                    vectors.prefetch(builder.add(start, start.type(offset)))
-            return context.get_dummy_value()
-
-        return types.void(flat, _INDEX, _INDEX, _INDEX), emit
-
-    return prefetch
-
-
-# prefetchN(flat, at, dy, dz): starts to load a cell of N channels. Tables outgrow the cache, and waiting for each cell
-# in turn would double the time. A wide pair of corners often spans two cache lines.
-prefetch2, prefetch4, prefetch8 = _prefetcher(0), _prefetcher(0, 7), _prefetcher(0, 15)
-
-
-@intrinsic
-def _add4(_: Any, flat: Any, at: Any, values: Any, share: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, at, values, share = arguments
-        vectors = _Vectors(context, builder, signature.args[0], array, 4)
-        packed = vectors.pack([builder.extract_value(values, lane) for lane in range(4)])
-        scaled = builder.fmul(packed, vectors.pack([share]), flags=("contract",))
-        vectors.store(at, builder.fadd(vectors.load(at), scaled, flags=("contract",)))
-        return context.get_dummy_value()
-
-    return types.void(flat, _INDEX, types.UniTuple(_FLOAT, 4), _FLOAT), emit
-
-
-# add4(flat, at, values, share): adds `share` times four values to the elements from `at` on.
-add4: Callable[..., None] = _add4
-
-
-@intrinsic
-def _add_row8(_: Any, target: Any, at: Any, source: Any, source_at: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums = _Vectors(context, builder, signature.args[0], arguments[0], 8)
-        terms = _Vectors(context, builder, signature.args[2], arguments[2], 8)
-        sums.store(arguments[1], builder.fadd(sums.load(arguments[1]), terms.load(arguments[3])))
-        return context.get_dummy_value()
-
-    return types.void(target, _INDEX, source, _INDEX), emit
-
-
-# add_row8(target, at, source, source_at): adds eight elements of one flat array to eight of another.
-add_row8: Callable[..., None] = _add_row8
+IN_USE = _implementation()
+read2, read4, read8 = IN_USE.read2, IN_USE.read4, IN_USE.read8
+prefetch2, prefetch4, prefetch8 = IN_USE.prefetch2, IN_USE.prefetch4, IN_USE.prefetch8
+add4, add_row8 = IN_USE.add4, IN_USE.add_row8

@@ -24,7 +24,7 @@ def contrast_sign(volume: np.ndarray, grid: Grid) -> int:
 
 
 def particle_radius_angstrom(volume: np.ndarray, grid: Grid) -> float:
-    """How far from the centre the clear density reaches."""
+    """How far from the centre the clear density of a (size, size, size) map reaches."""
     smooth = ndimage.gaussian_filter(above_solvent(volume, grid), 1.0)
     return float(np.percentile(grid.distances_angstrom(3)[smooth >= min(0.3 * smooth.max(), smooth.max())], 99.5))
 

@@ -46,18 +46,18 @@ def within(radii: np.ndarray, size: int, zoom: float = 1.0) -> np.ndarray:
     return np.clip((radii[:, angle] - distance / np.float32(zoom)) / np.float32(_EDGE_PIXELS), 0, 1)
 
 
-def within_at(radii: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The same masks, from (..., angles) radii, at (..., P, 2) places in working pixels."""
-    edge = np.take_along_axis(radii, _angle_numbers(places), axis=-1)
-    return np.clip((edge - np.hypot(places[..., 0], places[..., 1])) / _EDGE_PIXELS, 0, 1).astype(np.float32)
+def within_at(radii: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The same masks, from (..., angles) radii, at (..., P, 2) positions in working pixels."""
+    edge = np.take_along_axis(radii, _angle_numbers(positions), axis=-1)
+    return np.clip((edge - np.hypot(positions[..., 0], positions[..., 1])) / _EDGE_PIXELS, 0, 1).astype(np.float32)
 
 
-def _angle_numbers(places: np.ndarray) -> np.ndarray:
-    x, y = places[..., 0].copy(), places[..., 1].copy()  # on strided input, the last digit of arctan2 varies
+def _angle_numbers(positions: np.ndarray) -> np.ndarray:
+    x, y = positions[..., 0].copy(), positions[..., 1].copy()  # on strided input, the last digit of arctan2 varies
     return np.rint(np.arctan2(y, x) * _ANGLES / (2 * np.pi)).astype(int) % _ANGLES
 
 
 @lru_cache(maxsize=4)
 def _polar_pixels(size: int) -> tuple[np.ndarray, np.ndarray]:
-    places = pixel_points(size).reshape(size, size, 2)
-    return _angle_numbers(places), np.linalg.norm(places, axis=2).astype(np.float32)
+    positions = pixel_points(size).reshape(size, size, 2)
+    return _angle_numbers(positions), np.linalg.norm(positions, axis=2).astype(np.float32)

@@ -1,6 +1,6 @@
 """Projections of a map as central slices of its Fourier transform.
 
-The transform is a table on a twice finer grid, indexed [z + C, y + C, x] with C = size + 1 and x >= 0.
+The Fourier volume is that transform on a twice finer grid, indexed [z + C, y + C, x] with C = size + 1 and x >= 0.
 """
 
 from __future__ import annotations
@@ -20,42 +20,44 @@ from symstat.workers import thread_map
 PADDING = 2
 
 
-def table_shape(size: int) -> tuple[int, int, int]:
+def fourier_shape(size: int) -> tuple[int, int, int]:
     return 2 * size + 3, 2 * size + 3, size + 2
 
 
 def interpolation_envelope(size: int) -> np.ndarray:
-    """What trilinear interpolation of the table does to the map."""
+    """What trilinear interpolation of the Fourier volume does to the map."""
     along = np.sinc((np.arange(size) - size // 2) / (PADDING * size)).astype(np.float32) ** 2
     return along[:, None, None] * along[:, None] * along
 
 
-def _to_table(volume: np.ndarray) -> np.ndarray:
+def _to_fourier(volume: np.ndarray) -> np.ndarray:
     size = len(volume)
     padded, rows = PADDING * size, np.arange(-size - 1, size + 2)
-    table = fft.rfft(volume, padded, axis=2).take(np.minimum(np.arange(size + 2), size), axis=2)
-    table *= (1j ** (np.arange(size + 2) % 4)).astype(np.complex64)  # moves the origin to index size / 2
+    fourier_volume = fft.rfft(volume, padded, axis=2).take(np.minimum(np.arange(size + 2), size), axis=2)
+    fourier_volume *= (1j ** (np.arange(size + 2) % 4)).astype(np.complex64)  # moves the origin to index size / 2
     centring = (1j ** (rows % 4)).astype(np.complex64)
-    table = fft.fft(table, padded, axis=1).take(rows, axis=1, mode="wrap")
-    table *= centring[:, None]
-    table = fft.fft(table, padded, axis=0).take(rows, axis=0, mode="wrap")
-    table *= centring[:, None, None]
-    return table
+    fourier_volume = fft.fft(fourier_volume, padded, axis=1).take(rows, axis=1, mode="wrap")
+    fourier_volume *= centring[:, None]
+    fourier_volume = fft.fft(fourier_volume, padded, axis=0).take(rows, axis=0, mode="wrap")
+    fourier_volume *= centring[:, None, None]
+    return fourier_volume
 
 
-def from_table(table: np.ndarray) -> np.ndarray:
-    """The map whose padded transform is the table."""
-    size = table.shape[2] - 2
+def from_fourier(fourier_volume: np.ndarray) -> np.ndarray:
+    """The map whose padded transform is the Fourier volume."""
+    size = fourier_volume.shape[2] - 2
     rows = fft.fftfreq(PADDING * size, 1 / (PADDING * size)).astype(int)
     centring = ((-1j) ** (rows % 4)).astype(np.complex64)
-    volume = fft.ifft(table[rows + size + 1, :, :size] * centring[:, None, None], axis=0, overwrite_x=True)[:size]
+    volume = fft.ifft(fourier_volume[rows + size + 1, :, :size] * centring[:, None, None], axis=0, overwrite_x=True)[
+        :size
+    ]
     volume = fft.ifft(volume[:, rows + size + 1] * centring[:, None], axis=1, overwrite_x=True)[:, :size]
     return fft.irfft(volume * centring[:size], PADDING * size, axis=2)[:, :, :size].copy()
 
 
 @fast_kernel
-def table_cell(x: Any, y: Any, z: Any, size: int) -> tuple:
-    """Flat index of the table cell that holds a frequency, its place in that cell, and -1 if it was mirrored."""
+def fourier_cell(x: Any, y: Any, z: Any, size: int) -> tuple:
+    """Flat index of the cell that holds a frequency, its position in that cell, and -1 if it was mirrored."""
     sign = np.float32(-1.0) if x < 0 else np.float32(1.0)
     centre = np.float32(size + 1)
     x, y, z = sign * np.float32(x), sign * np.float32(y) + centre, sign * np.float32(z) + centre
@@ -64,49 +66,49 @@ def table_cell(x: Any, y: Any, z: Any, size: int) -> tuple:
 
 
 @fast_kernel
-def slice_cells(pose: np.ndarray, indices: np.ndarray, size: int, cells: np.ndarray, places: np.ndarray) -> None:
-    """For one slice: the cells, and in the rows of `places` the rest of `table_cell` and the frequency (x, y, z)."""
+def slice_cells(pose: np.ndarray, indices: np.ndarray, size: int, cells: np.ndarray, positions: np.ndarray) -> None:
+    """For one slice: the cells, and in `positions` the rest of `fourier_cell` and the frequency (x, y, z)."""
     ux, uy, uz, vx, vy, vz = pose[0, 0], pose[0, 1], pose[0, 2], pose[1, 0], pose[1, 1], pose[1, 2]
     for m in range(len(cells)):
         u, v = indices[0, m], indices[1, m]
-        places[4, m], places[5, m], places[6, m] = u * ux + v * vx, u * uy + v * vy, u * uz + v * vz
+        positions[4, m], positions[5, m], positions[6, m] = u * ux + v * vx, u * uy + v * vy, u * uz + v * vz
     for m in range(len(cells)):
-        cells[m], places[0, m], places[1, m], places[2, m], places[3, m] = table_cell(
-            places[4, m], places[5, m], places[6, m], size
+        cells[m], positions[0, m], positions[1, m], positions[2, m], positions[3, m] = fourier_cell(
+            positions[4, m], positions[5, m], positions[6, m], size
         )
 
 
 @fast_kernel
 def _slices(flat: np.ndarray, size: int, poses: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
     dy, dz = 2 * (size + 2), 2 * (size + 2) * (2 * size + 3)
-    cells, places = np.empty(indices.shape[1], np.int32), np.empty((7, indices.shape[1]), np.float32)
+    cells, positions = np.empty(indices.shape[1], np.int32), np.empty((7, indices.shape[1]), np.float32)
     for n in range(len(poses)):
-        slice_cells(poses[n], indices, size, cells, places)
+        slice_cells(poses[n], indices, size, cells, positions)
         for m in range(len(cells)):
             prefetch2(flat, 2 * cells[min(m + LOOK_AHEAD, len(cells) - 1)], dy, dz)
-            real, imaginary = read2(flat, 2 * cells[m], dy, dz, places[0, m], places[1, m], places[2, m])
-            out[n, 2 * m], out[n, 2 * m + 1] = real, places[3, m] * imaginary
+            real, imaginary = read2(flat, 2 * cells[m], dy, dz, positions[0, m], positions[1, m], positions[2, m])
+            out[n, 2 * m], out[n, 2 * m + 1] = real, positions[3, m] * imaginary
 
 
 @fast_kernel
-def _slices_and_changes(
+def _slices_and_derivatives(
     flat: np.ndarray, size: int, poses: np.ndarray, indices: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
     dy, dz = 8 * (size + 2), 8 * (size + 2) * (2 * size + 3)
     count = indices.shape[1]
-    cells, places = np.empty(count, np.int32), np.empty((7, count), np.float32)
+    cells, positions = np.empty(count, np.int32), np.empty((7, count), np.float32)
     values = np.empty((count, 8), np.float32)
     per_cell = np.float32(2 * np.pi / (PADDING * size))
     for n in range(len(poses)):
-        slice_cells(poses[n], indices, size, cells, places)
+        slice_cells(poses[n], indices, size, cells, positions)
         for m in range(count):
             prefetch8(flat, 8 * cells[min(m + LOOK_AHEAD, count - 1)], dy, dz)
-            read = read8(flat, 8 * cells[m], dy, dz, places[0, m], places[1, m], places[2, m])
+            read = read8(flat, 8 * cells[m], dy, dz, positions[0, m], positions[1, m], positions[2, m])
             for channel in range(8):
                 values[m, channel] = read[channel]
         rows = out[n]
         for m in range(count):
-            weight, sign, kx, ky, kz = weights[n, m], places[3, m], places[4, m], places[5, m], places[6, m]
+            weight, sign, kx, ky, kz = weights[n, m], positions[3, m], positions[4, m], positions[5, m], positions[6, m]
             rows[0, 2 * m], rows[0, 2 * m + 1] = weight * values[m, 0], weight * sign * values[m, 1]
             for part in range(2):  # a derivative is -i times a transform, which swaps the two parts
                 column, other = 2 * m + part, 1 - part
@@ -125,65 +127,67 @@ def _add_in_band(spectra: np.ndarray, values: np.ndarray, weights: np.ndarray, b
             spectra[n, np.uint64(band[m])] += weights[n, np.uint64(band[m])] * values[n, m]
 
 
-def table_indices(grid: Grid) -> np.ndarray:
-    """(2, M) frequencies of a spectrum, in table cells."""
+def fourier_indices(grid: Grid) -> np.ndarray:
+    """(2, M) frequencies of a spectrum, in cells of the Fourier volume."""
     return np.ascontiguousarray(PADDING * grid.indices.T, np.float32)
 
 
 class Projector:
-    """Projects one map. Tables are made on first use and left out of pickles, so a projector travels light."""
+    """Projects a (size, size, size) map. Its Fourier volumes are made on first use, and left out of pickles."""
 
     def __init__(self, volume: np.ndarray, grid: Grid) -> None:
         self.volume, self.grid = volume.astype(np.float32, copy=False), grid
-        self._indices = table_indices(grid)
-        self._tables: dict[bool, np.ndarray] = {}
+        self._indices = fourier_indices(grid)
+        self._fourier_volumes: dict[bool, np.ndarray] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Callable[..., Projector], tuple[bytes, Grid]]:
         return _received_projector, (self.volume.tobytes(), self.grid)
 
-    def table(self, with_gradient: bool, threads: int = 1) -> np.ndarray:
+    def fourier_volume(self, with_gradient: bool, threads: int = 1) -> np.ndarray:
         """Ask for it before tasks start, or all but one of them wait for it."""
         with self._lock:
-            if with_gradient not in self._tables:
+            if with_gradient not in self._fourier_volumes:
                 size = self.grid.size
                 volume = self.volume / interpolation_envelope(size)
                 axis = np.arange(size, dtype=np.float32) - size // 2
                 factors = [np.float32(1), axis, axis[:, None], axis[:, None, None]][: 4 if with_gradient else 1]
-                table = np.empty((*table_shape(size), len(factors)), np.complex64)
+                fourier_volume = np.empty((*fourier_shape(size), len(factors)), np.complex64)
 
                 def fill(channel: int) -> None:
-                    table[..., channel] = _to_table(volume * factors[channel])
+                    fourier_volume[..., channel] = _to_fourier(volume * factors[channel])
 
                 thread_map(fill, range(len(factors)), threads)
-                self._tables[with_gradient] = table.view(np.float32).ravel()
-            return self._tables[with_gradient]
+                self._fourier_volumes[with_gradient] = fourier_volume.view(np.float32).ravel()
+            return self._fourier_volumes[with_gradient]
 
     def project(self, poses: np.ndarray, band: np.ndarray | slice = np.s_[:]) -> np.ndarray:
         """(N, M) spectra of the projections at (N, 3, 3) poses, or their coefficients `band`."""
         poses, indices = np.ascontiguousarray(poses, np.float32), np.ascontiguousarray(self._indices[:, band])
         out = np.empty((len(poses), indices.shape[1]), np.complex64)
-        _slices(self.table(False), self.grid.size, poses, indices, out.view(np.float32))
+        _slices(self.fourier_volume(False), self.grid.size, poses, indices, out.view(np.float32))
         return out
 
     def add_to(self, spectra: np.ndarray, poses: np.ndarray, weights: np.ndarray, band: np.ndarray) -> None:
         """Add the projections, times (N, M) weights, to the coefficients `band` of (N, M) spectra."""
         _add_in_band(spectra, self.project(poses, band), weights, band)
 
-    def project_with_changes(
+    def project_with_derivatives(
         self, poses: np.ndarray, weights: np.ndarray, out: np.ndarray, band: np.ndarray | slice = np.s_[:]
     ) -> None:
         """Fill `out[:, :7]`, of shape (N, >= 7, M), with `weights` times each projection and its derivatives.
 
-        In order: the projection; its change per pixel of shift in x and y; per radian of the map's turn about -x, -y
-        and -z; and per unit of relative shrinking. `band` picks the coefficients that `weights` and `out` hold.
+        In order: the projection; its derivative per pixel of shift in x and y; per radian of the map's rotation about
+        -x, -y and -z; and per unit of relative shrinking. `band` picks the coefficients that `weights` and `out` hold.
         """
         poses, weights = np.ascontiguousarray(poses, np.float32), np.ascontiguousarray(weights)
         indices = np.ascontiguousarray(self._indices[:, band])
-        _slices_and_changes(self.table(True), self.grid.size, poses, indices, weights, out.view(np.float32))
+        _slices_and_derivatives(
+            self.fourier_volume(True), self.grid.size, poses, indices, weights, out.view(np.float32)
+        )
 
 
 @lru_cache(maxsize=4)
 def _received_projector(volume: bytes, grid: Grid) -> Projector:
-    """Lets a worker's tasks share the tables."""
+    """Lets a worker's tasks share the Fourier volumes."""
     return Projector(np.frombuffer(volume, np.float32).reshape((grid.size,) * 3), grid)

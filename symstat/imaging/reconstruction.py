@@ -12,12 +12,12 @@ from symstat.imaging.grid import Grid, soft_edge
 from symstat.imaging.lanes import LOOK_AHEAD, add4, prefetch4, read4
 from symstat.imaging.projection import (
     PADDING,
-    from_table,
+    fourier_cell,
+    fourier_indices,
+    fourier_shape,
+    from_fourier,
     interpolation_envelope,
     slice_cells,
-    table_cell,
-    table_indices,
-    table_shape,
 )
 from symstat.workers import thread_map
 
@@ -27,23 +27,23 @@ def _insert(
     flat: np.ndarray, size: int, poses: np.ndarray, indices: np.ndarray, data: np.ndarray, weights: np.ndarray
 ) -> None:
     dy, dz, one = 4 * (size + 2), 4 * (size + 2) * (2 * size + 3), np.float32(1)
-    cells, places = np.empty(indices.shape[1], np.int32), np.empty((7, indices.shape[1]), np.float32)
+    cells, positions = np.empty(indices.shape[1], np.int32), np.empty((7, indices.shape[1]), np.float32)
     for n in range(len(poses)):
-        slice_cells(poses[n], indices, size, cells, places)
+        slice_cells(poses[n], indices, size, cells, positions)
         for m in range(len(cells)):
             prefetch4(flat, 4 * cells[min(m + LOOK_AHEAD, len(cells) - 1)], dy, dz)
-            x, y, z = places[0, m], places[1, m], places[2, m]
-            values = (data[n, 2 * m], places[3, m] * data[n, 2 * m + 1], weights[n, m], np.float32(0))
+            x, y, z = positions[0, m], positions[1, m], positions[2, m]
+            values = (data[n, 2 * m], positions[3, m] * data[n, 2 * m + 1], weights[n, m], np.float32(0))
             for k in range(2):
                 for j in range(2):
-                    share, at = (z if k else one - z) * (y if j else one - y), 4 * cells[m] + k * dz + j * dy
-                    add4(flat, at, values, share * (one - x))
-                    add4(flat, at + 4, values, share * x)
+                    fraction, at = (z if k else one - z) * (y if j else one - y), 4 * cells[m] + k * dz + j * dy
+                    add4(flat, at, values, fraction * (one - x))
+                    add4(flat, at + 4, values, fraction * x)
 
 
 @fast_kernel
 def sum_over_copies(sums: np.ndarray, operators: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(P, 3) back-projection sums at table frequencies (x, y, z), added over the copies of each."""
+    """(P, 3) back-projection sums at Fourier volume frequencies (x, y, z), added over the copies of each."""
     size, flat = sums.shape[2] - 2, sums.ravel()
     dy, dz = 4 * (size + 2), 4 * (size + 2) * (2 * size + 3)
     out = np.zeros((len(points), 3), np.float32)
@@ -51,7 +51,7 @@ def sum_over_copies(sums: np.ndarray, operators: np.ndarray, points: np.ndarray)
         for g in operators:
             for p in range(start, min(start + 4096, len(points))):
                 u, v, w = points[p, 0], points[p, 1], points[p, 2]
-                cell, x, y, z, sign = table_cell(
+                cell, x, y, z, sign = fourier_cell(
                     g[0, 0] * u + g[0, 1] * v + g[0, 2] * w,
                     g[1, 0] * u + g[1, 1] * v + g[1, 2] * w,
                     g[2, 0] * u + g[2, 1] * v + g[2, 2] * w,
@@ -65,27 +65,29 @@ def sum_over_copies(sums: np.ndarray, operators: np.ndarray, points: np.ndarray)
 
 
 @lru_cache(maxsize=4)
-def table_ball(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The table's cells below Nyquist: flat indices, frequencies (x, y, z) in cells, and shell numbers."""
+def fourier_ball(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The Fourier volume's cells below Nyquist: flat indices, frequencies (x, y, z) in cells, and shell numbers."""
     z, y, x = np.ogrid[-size - 1 : size + 2, -size - 1 : size + 2, : size + 2]
     cells = np.flatnonzero(x * x + y * y + z * z < size**2)
-    points = np.stack(np.unravel_index(cells, table_shape(size))[::-1], axis=1) - [0, size + 1, size + 1]
+    points = np.stack(np.unravel_index(cells, fourier_shape(size))[::-1], axis=1) - [0, size + 1, size + 1]
     shells = np.minimum(np.rint(np.linalg.norm(points, axis=1) / PADDING), size // 2 - 1).astype(np.int16)
     return cells, points.astype(np.float32), shells
 
 
 def empty_sums(grid: Grid) -> np.ndarray:
-    """A table of back-projection sums: real part, imaginary part, weight, and a spare lane."""
-    return np.zeros((*table_shape(grid.size), 4), np.float32)
+    """A Fourier volume of back-projection sums: real part, imaginary part, weight, and a spare lane."""
+    return np.zeros((*fourier_shape(grid.size), 4), np.float32)
 
 
 def back_project(sums: np.ndarray, grid: Grid, poses: np.ndarray, data: np.ndarray, weights: np.ndarray) -> None:
-    """Add (N, M) spectra, already times their CTF, and their weights, the squared CTF."""
+    """Add (N, M) complex spectra, already times their CTF, and their (N, M) weights, the squared CTF, at (N, 3, 3)
+    poses to `sums` from `empty_sums`.
+    """
     _insert(
         sums.ravel(),
         grid.size,
         np.ascontiguousarray(poses, np.float32),
-        table_indices(grid),
+        fourier_indices(grid),
         np.ascontiguousarray(data, np.complex64).view(np.float32),
         np.ascontiguousarray(weights, np.float32),
     )
@@ -109,7 +111,7 @@ def solve_map(
 
     `damping`, one value or one per shell, is added to the weights in units of their mean in the shell.
     """
-    cells, points, shells = table_ball(grid.size)
+    cells, points, shells = fourier_ball(grid.size)
     whole, envelope = with_friedel_plane(sums), interpolation_envelope(grid.size)
 
     def summed_over(chosen: np.ndarray) -> np.ndarray:
@@ -127,9 +129,9 @@ def solve_map(
             envelope = envelope * (1 + (len(cosets) - 1) * envelope) / len(cosets)
     mean_weights = np.bincount(shells, values[:, 2]) / np.bincount(shells)
     added = (damping * mean_weights + 1e-9 * mean_weights.max() + 1e-30).astype(np.float32)
-    table = np.zeros(table_shape(grid.size), np.complex64)
-    table.view(np.float32).reshape(-1, 2)[cells] = values[:, :2] / (values[:, 2] + added[shells])[:, None]
-    return from_table(table) / envelope * ball_mask(grid)
+    fourier_volume = np.zeros(fourier_shape(grid.size), np.complex64)
+    fourier_volume.view(np.float32).reshape(-1, 2)[cells] = values[:, :2] / (values[:, 2] + added[shells])[:, None]
+    return from_fourier(fourier_volume) / envelope * ball_mask(grid)
 
 
 def _grid_subgroup(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,7 +149,7 @@ def _grid_subgroup(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def ball_mask(grid: Grid) -> np.ndarray:
-    """Keeps all that stays inside the box in every view."""
+    """(size, size, size) soft mask that keeps all that stays inside the box in every view."""
     return soft_edge(grid.distances_angstrom(3), grid.field_angstrom / 2 + grid.pixel_angstrom, 2 * grid.pixel_angstrom)
 
 
@@ -168,7 +170,7 @@ def shell_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def shell_correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The Fourier shell correlation, for shells 0 to size / 2 - 1."""
+    """(size / 2,) Fourier shell correlation of two cubic maps. Shell k is at k cycles per field."""
     cross, power_first, power_second = shell_products(first, second)
     return cross / np.maximum(np.sqrt(power_first * power_second), 1e-300)
 

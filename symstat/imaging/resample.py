@@ -9,7 +9,7 @@ from symstat.imaging.grid import OVERSAMPLING, Grid, fourier_rows
 
 
 def crop_map(volume: np.ndarray, pixel_angstrom: float, grid: Grid) -> np.ndarray:
-    """A cubic map resampled on the working grid."""
+    """A cubic [z, y, x] map with that pixel size, Fourier-cropped or padded to the (size, size, size) working grid."""
     forward = fourier_rows(grid, len(volume), pixel_angstrom)
     frequencies = np.arange(1 - grid.size // 2, grid.size // 2)
     resolved = np.abs(frequencies) / grid.field_angstrom < 0.5 / pixel_angstrom
@@ -21,29 +21,29 @@ def crop_map(volume: np.ndarray, pixel_angstrom: float, grid: Grid) -> np.ndarra
 
 
 @fast_kernel
-def sample_image(image: np.ndarray, placing: tuple, points: np.ndarray, scratch: tuple, out: np.ndarray) -> None:
+def sample_image(image: np.ndarray, affine: tuple, points: np.ndarray, scratch: tuple, out: np.ndarray) -> None:
     """Bilinear values of one image at (2, P) float32 points, and 0 outside it.
 
     `placing` is (xx, xy, x0, yx, yy, y0): a point (u, v) is read at (xx u + xy v + x0, ...) pixels from the origin.
     """
     size, flat = len(image), image.ravel()
-    xx, xy, x0, yx, yy, y0 = placing
+    xx, xy, x0, yx, yy, y0 = affine
     xx, xy, yx, yy = np.float32(xx), np.float32(xy), np.float32(yx), np.float32(yy)
     x0, y0, last = np.float32(x0 + size // 2), np.float32(y0 + size // 2), np.float32(size - 1)
-    cells, shares = scratch
+    cells, fractions = scratch
     for p in range(len(out)):  # this loop runs on vectors; the next one cannot
         x, y = xx * points[0, p] + xy * points[1, p] + x0, yx * points[0, p] + yy * points[1, p] + y0
         inside = (x >= 0) & (y >= 0) & (x < last) & (y < last)
         i, j = np.int32(y), np.int32(x)
         cells[p] = i * size + j if inside else 0
-        shares[0, p], shares[1, p], out[p] = x - np.float32(j), y - np.float32(i), np.float32(inside)
+        fractions[0, p], fractions[1, p], out[p] = x - np.float32(j), y - np.float32(i), np.float32(inside)
     one = np.uint64(1)
     for p in range(len(out)):
         at = np.uint64(cells[p])
         below = at + np.uint64(size)
-        upper = flat[at] + shares[0, p] * (flat[at + one] - flat[at])
-        lower = flat[below] + shares[0, p] * (flat[below + one] - flat[below])
-        out[p] *= upper + shares[1, p] * (lower - upper)
+        upper = flat[at] + fractions[0, p] * (flat[at + one] - flat[at])
+        lower = flat[below] + fractions[0, p] * (flat[below + one] - flat[below])
+        out[p] *= upper + fractions[1, p] * (lower - upper)
 
 
 @fast_kernel
@@ -92,8 +92,8 @@ def warped_map(volume: np.ndarray, matrix: np.ndarray, offset: np.ndarray, size:
             for c in range(2):
                 for b in range(2):
                     left, right = volume[k + c, j + b, i], volume[k + c, j + b, i + 1]
-                    share = (w - k if c else k + 1 - w) * (v - j if b else j + 1 - v)
-                    total += share * (left + (u - i) * (right - left))
+                    fraction = (w - k if c else k + 1 - w) * (v - j if b else j + 1 - v)
+                    total += fraction * (left + (u - i) * (right - left))
             out[z, y, x] = total
     return out
 

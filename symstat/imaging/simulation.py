@@ -44,6 +44,7 @@ def make_particle(group: PointGroup, direction: np.ndarray, grid: Grid) -> tuple
 
 
 def random_ctf(count: int, rng: np.random.Generator) -> CtfParameters:
+    """For `count` images at 300 kV, 1 to 3 micrometres under focus."""
     defocus, zeros, no = rng.uniform(10000, 30000, count).round(), np.zeros(count), np.zeros(count, bool)
     angles = rng.uniform(0, 180, count).round(2)
     return CtfParameters(
@@ -59,7 +60,7 @@ def clean_images(
     origins_angstrom: np.ndarray,
     ctf: CtfParameters | None,
 ) -> np.ndarray:
-    """Images without noise; those marked `bound` carry the feature."""
+    """(N, size, size) images without noise, at (N, 3, 3) poses and (N, 2) origins; those `bound` carry the feature."""
     grid = shell.grid
     spectra = grid.shifted(shell.project(poses) + feature.project(poses) * bound[:, None], -origins_angstrom)
     return grid.to_images(spectra if ctf is None else spectra * ctf_values(ctf, grid.frequencies))

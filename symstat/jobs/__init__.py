@@ -1,1 +1,59 @@
-"""Whole jobs: particles in, result out, with progress, checkpoints and an executor."""
+"""The list of the jobs, which the command line, the runner and the report all read.
+
+The job NAME is the function NAME of the module `symstat.jobs.NAME`, which loads only when it runs.
+"""
+
+from __future__ import annotations
+
+import importlib
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Callable
+
+from symstat import options
+from symstat.errors import InputError
+
+if TYPE_CHECKING:
+    from symstat.results.folder import Result
+
+
+@dataclass(frozen=True)
+class Job:
+    """`every_row` counts the rows of a symmetry-expanded file, not its images. A job that `prints` needs no folder."""
+
+    name: str
+    options: type[options.JobOptions]
+    purpose: str
+    every_row: bool = False
+    prints: bool = False
+
+    @property
+    def reads_images(self) -> bool:
+        return issubclass(self.options, options.ImageOptions)
+
+    @property
+    def run(self) -> Callable[..., Result]:
+        """Takes the workspace, the particles, their stacks if it reads images, the group and the options."""
+        return getattr(importlib.import_module(f"{__name__}.{self.name}"), self.name)
+
+
+JOBS = [
+    Job("stats", options.StatsOptions, "mean and variance of the orientations under the symmetry", True, True),
+    Job("cluster", options.ClusterOptions, "cluster the orientations under the symmetry"),
+    Job("classify", options.ClassifyOptions, "class averages that show an asymmetric feature"),
+    Job("locate", options.LocateOptions, "test for an asymmetric feature, find its site and each particle's true pose"),
+]
+
+
+def job_named(name: str) -> Job:
+    for job in JOBS:
+        if job.name == name:
+            return job
+    raise InputError(f"A result of {name} has no verdict, figures or report.")
+
+
+def job_of(given: Any) -> Job:
+    """The job that some options belong to."""
+    for job in JOBS:
+        if isinstance(given, job.options):
+            return job
+    raise InputError(f"{type(given).__name__} names no job. Give the options of {', '.join(job.name for job in JOBS)}.")

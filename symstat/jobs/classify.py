@@ -7,27 +7,35 @@ from functools import partial
 
 import numpy as np
 
+from symstat.batches import members, sample_of
+from symstat.classes.cluster import Classifier, Cluster
 from symstat.errors import InputError
+from symstat.execution.memory import fit_to_budget
+from symstat.execution.records import RecordFile
+from symstat.execution.workspace import Workspace
+from symstat.imaging.averaging import align
 from symstat.imaging.resample import frames_of_directions
+from symstat.imaging.spectra import Aligned, Raw
 from symstat.io import ImageStacks, Particles
-from symstat.jobs.cluster import describe_clusters, find_clusters, input_classes, members
-from symstat.jobs.cluster_classes import ClusterTask, describe_classes, store_aligned
-from symstat.jobs.confirmation import confirm
-from symstat.jobs.images import choose_grid, sample_of
-from symstat.jobs.memory import fit_to_budget
-from symstat.jobs.preparation import prepare
-from symstat.jobs.result import Result, Table
-from symstat.jobs.sites import describe_doubts
-from symstat.jobs.symmetric import map_sample_size
-from symstat.jobs.workspace import Arrays, Workspace
+from symstat.jobs.cluster import OrientationClusters, describe_clusters, find_clusters, input_classes
+from symstat.jobs.images import choose_grid
+from symstat.jobs.preparation import Prepared, prepare
+from symstat.models.consensus.fit import Consensus, ResidualsOnRead, map_sample_size
+from symstat.models.consensus.nuisances import fit_images
+from symstat.models.local.confirmation import Confirmation, confirm
+from symstat.models.source import Residuals
 from symstat.options import MAX_CLASSES, MAX_CLASSES_PER_CLUSTER, ClassifyOptions, ClusterOptions
 from symstat.orientations import cluster_directions
+from symstat.results.describe import describe_classes, describe_doubts
+from symstat.results.folder import Result, Table
+from symstat.results.summaries import ClassSummary
 from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
 
 _CLASSES_PER_MATE = 5 / 3  # the paper's 100 classes for 60 mates
 _LEAST_PER_CLASS = 25
+_LEAST_PER_HALF = 20  # for a test
 
 
 def classify(
@@ -41,55 +49,74 @@ def classify(
             f"{grid.field_angstrom / 2:.0f} A, not {options.mask_radius_angstrom:g}."
         )
     views = _orientation_clusters(work, particles, group, options)
-    by_cluster = members(views["labels"], len(views["means"]))
+    by_cluster = members(views.labels, len(views.means))
     chosen = _chosen_clusters(by_cluster, options)
     class_count = _class_count({number: by_cluster[number] for number in chosen}, group, options)
     largest = max(len(by_cluster[number]) for number in chosen)
-    fit_to_budget(work.executor, len(particles), grid, largest * (3 * grid.size**2 + 20 * class_count))
+    fit_to_budget(work, len(particles), grid, largest * (3 * grid.size**2 + 20 * class_count))
 
-    wanted = np.flatnonzero(np.isin(views["labels"], chosen))
-    others = np.flatnonzero(~np.isin(views["labels"], chosen))
+    wanted = np.flatnonzero(np.isin(views.labels, chosen))
+    others = np.flatnonzero(~np.isin(views.labels, chosen))
     for_map = sample_of(others, map_sample_size(group, len(particles)), options.seed)
     prepared = prepare(work, particles, stacks, grid, group, options, np.union1d(wanted, for_map))
     by_cluster = [np.setdiff1d(rows, prepared.left_out) for rows in by_cluster]
     _class_count({number: by_cluster[number] for number in chosen}, group, options, class_count)
     mask_radius = options.mask_radius_angstrom or min(
-        1.25 * prepared.part.radius_angstrom + 5 * grid.pixel_angstrom, grid.field_angstrom / 2 - grid.pixel_angstrom
+        1.25 * prepared.consensus.radius_angstrom + 5 * grid.pixel_angstrom,
+        grid.field_angstrom / 2 - grid.pixel_angstrom,
     )
     log.info("Mask radius: %.0f A. Classes per cluster: %d.", mask_radius, class_count)
 
-    operators, frames = group.matrices[views["operators"]], frames_of_directions(views["means"])
-    aligned = work.records("aligned", len(grid.indices))
+    operators, frames = group.matrices[views.operators], frames_of_directions(views.means)
+    aligned = work.records(Aligned, len(grid.indices))
     batches = prepared.images.batches(np.setdiff1d(wanted, prepared.left_out))
-    work.map(
+    work.map_with_checkpoints(
         "residuals",
-        partial(store_aligned, prepared.images.file, aligned, prepared.part),
-        [(rows, operators[rows], frames[views["labels"][rows]]) for rows in batches],
+        partial(_store_aligned, prepared.images.raw, aligned, prepared.consensus),
+        [(rows, operators[rows], frames[views.labels[rows]]) for rows in batches],
         "Aligning residuals",
+        aligned,
     )
-    task = ClusterTask(aligned, prepared.part.model.projector, mask_radius, class_count, group.order, options)
-    evidence = work.map("evidence", task.weigh, [by_cluster[number] for number in chosen], "Weighing evidence")
-    confirmation = confirm(work, prepared, group, any(one.found for one in evidence), options.seed)
-    work.discard(prepared.images.file)
-    clusters = [(number, by_cluster[number], frames[number], own) for number, own in zip(chosen, evidence)]
-    outcomes = work.map("classes", partial(task.classify, confirmation), clusters, "Balanced K-means")
+    classifier = Classifier(
+        aligned,
+        prepared.consensus.model.projector,
+        mask_radius,
+        class_count,
+        group.order,
+        options.rounds,
+        not options.no_subtract,
+        options.seed,
+    )
+    evidence = work.map_with_checkpoints(
+        "evidence", classifier.weigh, [by_cluster[number] for number in chosen], "Weighing evidence"
+    )
+    confirmation = (
+        _confirm(work, prepared, group, options.seed) if any(own.found for own in evidence) else Confirmation(False)
+    )
+    work.discard(prepared.images.raw)
+    points = classifier.blobs.points
+    clusters = [
+        Cluster(number, by_cluster[number], own, confirmation.holds, confirmation.near_sites(points, frames[number]))
+        for number, own in zip(chosen, evidence)
+    ]
+    outcomes = work.map_with_checkpoints("classes", classifier.classify, clusters, "Balanced K-means")
     work.discard(aligned)
 
     poses, numbers = particles.poses @ operators, np.zeros(len(particles), int)
-    classes = []
-    for place, (number, outcome) in enumerate(zip(chosen, outcomes)):
-        numbers[by_cluster[number]] = outcome["labels"] + place * class_count + 1
-        classes += describe_classes(outcome, place * class_count + 1, number + 1, grid.size)
+    classes: list[ClassSummary] = []
+    for index, (number, outcome) in enumerate(zip(chosen, outcomes)):
+        numbers[by_cluster[number]] = outcome.labels + index * class_count + 1
+        classes += describe_classes(outcome, index * class_count + 1, number + 1, grid.size)
     boxed = sum(bool(entry["highlights"]) for entry in classes)
     log.info("%d of %d classes show a feature that noise does not explain.", boxed, len(classes))
-    rows, cluster_numbers = np.setdiff1d(np.arange(len(particles)), prepared.left_out), views["labels"] + 1
+    rows, cluster_numbers = np.setdiff1d(np.arange(len(particles)), prepared.left_out), views.labels + 1
     return Result(
         "classify",
         {
             **prepared.summary(),
             "mask_radius_angstrom": mask_radius,
             "classes_per_cluster": class_count,
-            "clusters": describe_clusters(poses[rows], views["labels"][rows], views["means"]),
+            "clusters": describe_clusters(poses[rows], views.labels[rows], views.means),
             "classes": classes,
             "doubts": describe_doubts(confirmation.doubts),
         },
@@ -102,17 +129,35 @@ def classify(
         },
         {
             "rows": rows,
-            "operators": views["operators"][rows],
+            "operators": views.operators[rows],
             "directions": poses[rows, 2].astype(np.float32),
             "clusters": cluster_numbers[rows],
             "classes": numbers[rows],
-            "rounds": np.concatenate([outcome["rounds"] for outcome in outcomes]),
+            "rounds": np.concatenate([outcome.rounds for outcome in outcomes]),
         },
         {
-            "classes.mrcs": np.concatenate([outcome["averages"] for outcome in outcomes]),
-            "differences.mrcs": np.concatenate([outcome["differences"] for outcome in outcomes]),
+            "classes.mrcs": np.concatenate([outcome.images.averages for outcome in outcomes]),
+            "differences.mrcs": np.concatenate([outcome.images.differences for outcome in outcomes]),
         },
     )
+
+
+def _store_aligned(
+    source: RecordFile[Raw], target: RecordFile[Aligned], consensus: Consensus, task: tuple[np.ndarray, ...]
+) -> None:
+    (rows, operators, frames), model = task, consensus.model
+    spectra, ctfs, poses = source.read(rows)
+    # The moved poses all lie near one direction, which keeps the projections within the cache.
+    fit = fit_images(model, consensus.sign * spectra, ctfs, poses @ operators)
+    target.write(rows, align(fit.residuals, fit.ctfs, fit.poses, frames, model.projector.grid))
+
+
+def _confirm(work: Workspace, prepared: Prepared, group: PointGroup, seed: int) -> Confirmation:
+    images, consensus, halves = prepared.images, prepared.consensus, prepared.images.shuffled_halves(seed)
+    if consensus.better_symbol or min(map(len, halves)) < _LEAST_PER_HALF:
+        return Confirmation(False)
+    residuals = ResidualsOnRead(images.raw, consensus, seed)
+    return confirm(work, Residuals.surveyed(work, residuals, images.rows, group, consensus, seed), halves, seed)
 
 
 def _check_counts(particle_count: int, options: ClassifyOptions) -> None:
@@ -124,7 +169,9 @@ def _check_counts(particle_count: int, options: ClassifyOptions) -> None:
         )
 
 
-def _orientation_clusters(work: Workspace, particles: Particles, group: PointGroup, options: ClassifyOptions) -> Arrays:
+def _orientation_clusters(
+    work: Workspace, particles: Particles, group: PointGroup, options: ClassifyOptions
+) -> OrientationClusters:
     if not options.keep_clusters:
         return find_clusters(work, particles, group, ClusterOptions(seed=options.seed, clusters=options.clusters))
     labels = input_classes(particles, "--keep-clusters") - 1
@@ -135,7 +182,7 @@ def _orientation_clusters(work: Workspace, particles: Particles, group: PointGro
         if len(rows):
             found = cluster_directions(particles.poses[rows, 2], group, 1, seed=options.seed)
             means[number], operators[rows] = found.means[0], found.operators
-    return {"labels": labels, "means": means, "operators": operators}
+    return OrientationClusters(labels, means, operators)
 
 
 def _chosen_clusters(by_cluster: list[np.ndarray], options: ClassifyOptions) -> list[int]:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import logging
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from symstat.batches import members
 from symstat.errors import InputError
+from symstat.execution.workspace import Workspace
 from symstat.imaging.resample import frames_of_directions
 from symstat.io import Particles, poses_to_euler_degrees
-from symstat.jobs.result import Result, Table
-from symstat.jobs.workspace import Arrays, Workspace
 from symstat.options import ClusterOptions
 from symstat.orientations import cluster_directions, cluster_rotations
+from symstat.results.folder import Result, Table
 from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
@@ -23,8 +25,19 @@ _CLUSTERS_ON_SPHERE = 600
 _LEAST_PER_CLUSTER = 300
 
 
-def find_clusters(work: Workspace, particles: Particles, group: PointGroup, options: ClusterOptions) -> Arrays:
-    """Labels from 0, means, operators and the variance."""
+@dataclass(frozen=True)
+class OrientationClusters:
+    """(N,) labels from 0, the K means, and the (N,) operators that take each pose nearest to its mean."""
+
+    labels: np.ndarray
+    means: np.ndarray
+    operators: np.ndarray
+    variance: float | None = None
+
+
+def find_clusters(
+    work: Workspace, particles: Particles, group: PointGroup, options: ClusterOptions
+) -> OrientationClusters:
     count = options.clusters or max(
         min(round(_CLUSTERS_ON_SPHERE / group.order), len(particles) // _LEAST_PER_CLUSTER), 1
     )
@@ -34,7 +47,7 @@ def find_clusters(work: Workspace, particles: Particles, group: PointGroup, opti
         )
     log.info("Clustering %d orientations into %d clusters.", len(particles), count)
 
-    def compute() -> Arrays:
+    def compute() -> OrientationClusters:
         on_sphere = options.space == "direction"
         found = (cluster_directions if on_sphere else cluster_rotations)(
             particles.poses[:, 2] if on_sphere else particles.poses,
@@ -44,9 +57,9 @@ def find_clusters(work: Workspace, particles: Particles, group: PointGroup, opti
             metric=options.metric,
             restarts=options.restarts,
             method=options.method,
-            threads=work.executor.threads,
+            threads=work.threads,
         )
-        return {name: np.asarray(getattr(found, name)) for name in ("labels", "means", "operators", "variance")}
+        return OrientationClusters(found.labels, found.means, found.operators, found.variance)
 
     return work.checkpoint("clusters", compute)
 
@@ -70,11 +83,6 @@ def describe_clusters(poses: np.ndarray, labels: np.ndarray, means: np.ndarray) 
     ]
 
 
-def members(labels: np.ndarray, count: int) -> list[np.ndarray]:
-    """The rows of each label."""
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
-
-
 def input_classes(particles: Particles, flag: str) -> np.ndarray:
     """The column rlnClassNumber."""
     column = particles.column("rlnClassNumber")
@@ -89,14 +97,14 @@ def input_classes(particles: Particles, flag: str) -> np.ndarray:
 
 def cluster(work: Workspace, particles: Particles, group: PointGroup, options: ClusterOptions) -> Result:
     found = find_clusters(work, particles, group, options)
-    poses, numbers = particles.poses @ group.matrices[found["operators"]], found["labels"] + 1
+    poses, numbers = particles.poses @ group.matrices[found.operators], found.labels + 1
     return Result(
         "cluster",
-        {"variance": found["variance"], "clusters": describe_clusters(poses, found["labels"], found["means"])},
+        {"variance": found.variance, "clusters": describe_clusters(poses, found.labels, found.means)},
         {"particles.star": Table(particles, poses, {"rlnClassNumber": numbers})},
         {
             "rows": np.arange(len(particles)),
-            "operators": found["operators"],
+            "operators": found.operators,
             "directions": poses[:, 2].astype(np.float32),
             "clusters": numbers,
         },

@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symstat.batches import batch_size, split
 from symstat.errors import InputError
+from symstat.execution.records import RecordFile
+from symstat.execution.workspace import Workspace
 from symstat.imaging.ctf import CtfParameters, ctf_values
 from symstat.imaging.grid import Grid
 from symstat.imaging.resample import pixel_points, warped_values
+from symstat.imaging.spectra import Raw
 from symstat.io import ImageStacks, Particles
-from symstat.jobs.workspace import Arrays, RecordFile, Workspace, joined, split
 
 log = logging.getLogger(__name__)
 
@@ -27,29 +30,28 @@ _NEGLIGIBLE_PIXELS = 0.1
 
 
 @dataclass(frozen=True)
-class Images:
-    """Spectra on disk. `rows` are the particles that have one, and `half_sets` holds 1 or 2 for every particle."""
+class ImageSet:
+    """Raw spectra on disk. `rows` are the particles that have one; `half_sets` holds 1 or 2 for every particle."""
 
     grid: Grid
-    file: RecordFile
+    raw: RecordFile[Raw]
     rows: np.ndarray
     half_sets: np.ndarray
 
     def batches(self, rows: np.ndarray) -> list[np.ndarray]:
-        return split(rows, batch_size(self.grid))
+        return split(rows, batch_size(self.grid.size))
 
-    def half(self, number: int, rows: np.ndarray | None = None) -> np.ndarray:
-        rows = self.rows if rows is None else rows
-        return rows[self.half_sets[rows] == number]
+    @property
+    def halves(self) -> list[np.ndarray]:
+        return [self.rows[self.half_sets[self.rows] == number] for number in (1, 2)]
 
+    def shuffled_halves(self, seed: int) -> list[np.ndarray]:
+        rng = np.random.default_rng(seed)
+        return [rng.permutation(rows) for rows in self.halves]
 
-def batch_size(grid: Grid) -> int:
-    return int(np.clip(250 * (64 / grid.size) ** 2, 32, 500))
-
-
-def sample_of(rows: np.ndarray, count: int, seed: int) -> np.ndarray:
-    """Up to `count` of the rows, at random, in file order."""
-    return rows if len(rows) <= count else np.sort(np.random.default_rng(seed).choice(rows, count, replace=False))
+    def by_half(self, values: np.ndarray) -> list[np.ndarray]:
+        """For each half set, (n, 2) rows beside their whole numbers, which follow `rows`."""
+        return [np.stack([self.rows, values], axis=1)[self.half_sets[self.rows] == number] for number in (1, 2)]
 
 
 def choose_grid(particles: Particles, box: int, resolution_angstrom: float | None) -> Grid:
@@ -100,13 +102,13 @@ class _Batch(NamedTuple):
 
 def load_images(
     work: Workspace, particles: Particles, stacks: ImageStacks, grid: Grid, wanted: np.ndarray, seed: int
-) -> Images:
+) -> ImageSet:
     """Read the wanted rows into a scratch file. Blank and non-finite images are left out."""
     for note in particles.notes:
         log.info("%s", note)
     magnification = _magnification_that_matters(particles, grid)
-    work.executor.require_shared(work.folder)
-    work.executor.require_shared(stacks.files[0])
+    work.require_shared(work.folder)
+    work.require_shared(stacks.files[0])
     batches = [
         _Batch(
             rows,
@@ -118,10 +120,12 @@ def load_images(
             particles.ctf.take(rows) if particles.ctf else None,
             magnification[rows] if magnification is not None else None,
         )
-        for rows in split(wanted, batch_size(grid))
+        for rows in split(wanted, batch_size(grid.size))
     ]
-    file = work.records("spectra", len(grid.indices))
-    usable = joined(work.map("read", partial(_store_batch, file, grid), batches, "Reading images"))["usable"]
+    file = work.records(Raw, len(grid.indices))
+    usable = np.concatenate(
+        work.map_with_checkpoints("read", partial(_store_batch, file, grid), batches, "Reading images", file)
+    )
     if not usable.all():
         numbers = ", ".join(str(row + 1) for row in wanted[~usable][:10]) + (" ..." if (~usable).sum() > 10 else "")
         if (~usable).sum() > max(_MOST_UNUSABLE * len(wanted), 1):
@@ -130,7 +134,7 @@ def load_images(
                 f"(rows {numbers}). Check the stacks, or extract the particles again."
             )
         log.warning("%d blank or non-finite images are left out: rows %s.", (~usable).sum(), numbers)
-    return Images(grid, file, wanted[usable], _half_sets(particles, seed))
+    return ImageSet(grid, file, wanted[usable], _half_sets(particles, seed))
 
 
 def _half_sets(particles: Particles, seed: int) -> np.ndarray:
@@ -170,7 +174,8 @@ def read_spectra(stacks: ImageStacks, pixel_size_angstrom: np.ndarray, grid: Gri
     return spectra, usable
 
 
-def _store_batch(file: RecordFile, grid: Grid, batch: _Batch) -> Arrays:
+def _store_batch(file: RecordFile[Raw], grid: Grid, batch: _Batch) -> np.ndarray:
+    """Returns which images are usable."""
     spectra, usable = read_spectra(batch.stacks, batch.pixel_size_angstrom, grid)
     spectra = grid.shifted(spectra * batch.sign[:, None].astype(np.float32), batch.origins_angstrom)
     if batch.magnification is not None:
@@ -188,5 +193,5 @@ def _store_batch(file: RecordFile, grid: Grid, batch: _Batch) -> Arrays:
         inverse = ctfs[multiplied] / (ctfs[multiplied] ** 2 + np.float32(1e-3))
         spectra[multiplied] *= inverse
         ctfs[multiplied] *= ctfs[multiplied] * inverse
-    file.write(batch.rows, spectra, ctfs, batch.poses)
-    return {"usable": usable}
+    file.write(batch.rows, Raw(spectra, ctfs, batch.poses))
+    return usable

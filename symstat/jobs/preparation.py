@@ -1,21 +1,24 @@
-"""The steps that `classify` and `locate` share, from the checks on the images to the symmetric model."""
+"""The steps that the image jobs share, from the checks on the images to their residuals."""
 
 from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from symstat.errors import InputError
+from symstat.execution.records import RecordFile
+from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
 from symstat.imaging.resample import crop_map
+from symstat.imaging.spectra import Whitened
 from symstat.io import ImageStacks, Particles, read_map
-from symstat.jobs.images import Images, coarse_default_warning, load_images
-from symstat.jobs.symmetric import SymmetricPart, fit_symmetric_part, symmetry_warning
-from symstat.jobs.workspace import Workspace
+from symstat.jobs.images import ImageSet, coarse_default_warning, load_images
+from symstat.models.consensus.fit import Consensus, ResidualsOnRead, fit_consensus
 from symstat.options import ImageOptions
+from symstat.results.summaries import ImageSummary
 from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
@@ -28,21 +31,21 @@ _NEARLY_NOISE_FREE = 20
 class Prepared:
     """`left_out` are the rows whose image is blank or not finite."""
 
-    images: Images
-    part: SymmetricPart
+    images: ImageSet
+    consensus: Consensus
     left_out: np.ndarray
     warnings: list[str]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> ImageSummary:
         grid = self.images.grid
         return {
             "working_size": grid.size,
             "pixel_size_angstrom": grid.pixel_angstrom,
             "working_resolution_angstrom": round(2 * grid.pixel_angstrom, 1),
-            "particle_radius_angstrom": self.part.radius_angstrom,
-            "contrast": "white" if self.part.sign > 0 else "black",
+            "particle_radius_angstrom": self.consensus.radius_angstrom,
+            "contrast": "white" if self.consensus.sign > 0 else "black",
             "left_out_rows": self.left_out + 1,
-            "fitting_symmetry": self.part.better_symbol,
+            "fitting_symmetry": self.consensus.better_symbol,
             "warnings": self.warnings,
         }
 
@@ -68,15 +71,22 @@ def prepare(
     options: ImageOptions,
     wanted: np.ndarray,
 ) -> Prepared:
+    """Read the images of the `wanted` rows onto the grid, and fit their consensus."""
     if len(particles) < _LEAST_PARTICLES:
         raise InputError(
             f"{particles.path} has {len(particles)} particles. This needs {_LEAST_PARTICLES} at the least."
         )
     reference = map_on_grid(options.symmetric_map, grid) if options.symmetric_map else None
     images = load_images(work, particles, stacks, grid, wanted, options.seed)
-    part = fit_symmetric_part(work, images, group, reference, options.contrast, options.seed)
-    warnings = [symmetry_warning(group, part.better_symbol)] if part.better_symbol else []
-    if part.power_over_noise > _NEARLY_NOISE_FREE:
+    fit = partial(
+        fit_consensus, work, images.raw, images.halves, grid, group, reference, options.contrast, options.seed
+    )
+    consensus = work.checkpoint("symmetric", fit)
+    consensus.model.projector.fourier_volume(True, work.threads)
+    _log_consensus(consensus)
+    work.keep_on_refusal()
+    warnings = [_symmetry_warning(group, consensus.better_symbol)] if consensus.better_symbol else []
+    if consensus.power_over_noise > _NEARLY_NOISE_FREE:
         warnings.append(
             "The images have far less noise than micrographs do. Errors of interpolation then show, and may pass for a "
             "faint feature. Add noise to simulated images."
@@ -85,4 +95,37 @@ def prepare(
     warnings += [coarse] if coarse else []
     for warning in warnings:
         log.warning("%s", warning)
-    return Prepared(images, part, np.setdiff1d(wanted, images.rows), warnings)
+    return Prepared(images, consensus, np.setdiff1d(wanted, images.rows), warnings)
+
+
+def _log_consensus(consensus: Consensus) -> None:
+    spread, colour = np.sqrt(consensus.model.prior_variances), "white" if consensus.sign > 0 else "black"
+    log.info("Protein is %s; the particle's radius is %.0f A.", colour, consensus.radius_angstrom)
+    log.info(
+        "Errors taken out of the residuals (rms): contrast %.0f%%, shift %.1f A, pose %.1f degrees.",
+        100 * spread[0],
+        np.linalg.norm(spread[1:3]) * consensus.model.projector.grid.pixel_angstrom,
+        np.degrees(np.linalg.norm(spread[3:6])),
+    )
+
+
+def _symmetry_warning(group: PointGroup, better_symbol: str) -> str:
+    if better_symbol == "C1":
+        remedy = "No usual setting fits either. Check that the particles were refined with this symmetry."
+    else:
+        remedy = f"{better_symbol} fits. Run again with symmetry {PointGroup.parse(better_symbol).description}."
+    return f"The particles do not have the symmetry {group.symbol} on these axes. {remedy}"
+
+
+def store_residuals(work: Workspace, prepared: Prepared, seed: int) -> RecordFile[Whitened]:
+    """They replace the raw images on disk."""
+    images = prepared.images
+    file = work.records(Whitened, images.raw.coefficients)
+    task = partial(_store_batch, ResidualsOnRead(images.raw, prepared.consensus, seed), file)
+    work.map_with_checkpoints("residuals", task, images.batches(images.rows), "Residual images", file)
+    work.discard(images.raw)
+    return file
+
+
+def _store_batch(source: ResidualsOnRead, target: RecordFile[Whitened], rows: np.ndarray) -> None:
+    target.write(rows, source.read(rows))

@@ -8,25 +8,25 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from symstat.execution.destination import destination
 from symstat.io import Particles, read_map, write_map, write_particles
-from symstat.jobs.destination import destination
-from symstat.jobs.result import SUMMARY, summary_text
 from symstat.options import ReframeOptions
+from symstat.results.folder import SUMMARY, summary_text
 from symstat.symmetry import PointGroup
 from symstat.symmetry.frames import frame_change
 
 
 def reframe(particles: Particles, group: PointGroup, options: ReframeOptions, out: Path | str, overwrite: bool) -> None:
     target = PointGroup.parse(options.to)
-    turn, files = frame_change(group, target), ["particles.star"]
+    rotation, files = frame_change(group, target), ["particles.star"]
     inputs = [Path(path) for path in (particles.path, options.map) if path]
     with destination(out, "reframe", inputs, overwrite) as (_, folder):
         if options.map:
             volume, pixel = read_map(options.map)
-            matrix, centre = turn.T[::-1, ::-1], np.full(3, len(volume) // 2)
-            turned = ndimage.affine_transform(volume, matrix, centre - matrix @ centre, mode="grid-constant")
-            write_map(folder / "map.mrc", turned, pixel or float(particles.pixel_size_angstrom[0]))
+            matrix, centre = rotation.T[::-1, ::-1], np.full(3, len(volume) // 2)
+            rotated = ndimage.affine_transform(volume, matrix, centre - matrix @ centre, mode="grid-constant")
+            write_map(folder / "map.mrc", rotated, pixel or float(particles.pixel_size_angstrom[0]))
             files.append("map.mrc")
-        write_particles(folder / files[0], particles, poses=particles.poses @ turn.T)
-        summary = {"symmetry": target.symbol, "parameters": asdict(options), "rotation": turn}
+        write_particles(folder / files[0], particles, poses=particles.poses @ rotation.T)
+        summary = {"symmetry": target.symbol, "parameters": asdict(options), "rotation": rotation}
         (folder / SUMMARY).write_text(summary_text("reframe", files, summary), encoding="utf-8")

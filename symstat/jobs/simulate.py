@@ -9,16 +9,16 @@ import mrcfile
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from symstat.batches import split
 from symstat.errors import InputError
+from symstat.execution.destination import destination
+from symstat.execution.executor import Executor
 from symstat.imaging.grid import Grid
 from symstat.imaging.projection import Projector
 from symstat.imaging.simulation import FIELD_ANGSTROM, clean_images, make_particle, random_ctf
 from symstat.io import new_particles, write_particles
-from symstat.jobs.destination import destination
-from symstat.jobs.executor import Executor
-from symstat.jobs.result import SUMMARY, summary_text
-from symstat.jobs.workspace import split
 from symstat.options import Execution, SimulateOptions
+from symstat.results.folder import SUMMARY, summary_text
 from symstat.symmetry import PointGroup
 
 STAR, STACK, TRUTH = "particles.star", "particles.mrcs", "truth.npz"

@@ -11,15 +11,15 @@ import numpy as np
 from symstat.errors import InputError
 from symstat.io import Particles, read_particles
 from symstat.jobs.cluster import describe_spread, input_classes
-from symstat.jobs.result import Result, Table
 from symstat.options import StatsOptions
 from symstat.orientations import direction_distance, mean_direction, mean_rotation, rotation_distance
+from symstat.results.folder import Result, Table
 from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
 
 
-def stats(particles: Particles, group: PointGroup, options: StatsOptions) -> Result:
+def stats(_work: object, particles: Particles, group: PointGroup, options: StatsOptions) -> Result:
     """With `by_class`, the poses move to their own class's mean."""
     numbers = input_classes(particles, "--by-class") if options.by_class else None
     arrays = {"rows": np.arange(len(particles))}

@@ -6,7 +6,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from symstat.jobs.result import StoredResult
+    from symstat.results.folder import StoredResult
 
 # Names load on first use, so that a verdict does not wait for matplotlib.
 _HOMES = {
@@ -26,8 +26,8 @@ __all__ += list(_HOMES)
 
 def write_report(result: StoredResult) -> None:
     """Write report.html into the result's folder. Matplotlib loads on the call, so a job does not carry it along."""
-    from symstat.jobs.result import REPORT
     from symstat.report.page import render_page
+    from symstat.results.folder import REPORT
 
     (result.folder / REPORT).write_bytes(render_page(result))
 

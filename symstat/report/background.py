@@ -16,8 +16,8 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-from symstat.jobs.result import REPORT, StoredResult
 from symstat.report import write_report
+from symstat.results.folder import REPORT, StoredResult
 
 _MOST_PROCESSES = 4
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(int(sys.argv[1]))"

@@ -5,24 +5,19 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from symstat.errors import InputError
+from symstat.report.phrases import PANELS
+from symstat.report.presentation import presentation_of
 
 if TYPE_CHECKING:
-    from symstat.jobs.result import StoredResult
+    from symstat.results.folder import StoredResult
 
 _MAPS = (
     "Left: the map with symmetry imposed, which spreads the feature thinly over all equivalent places. Middle: the map "
     "without symmetry, from the assigned poses. Right: their difference, yellow for more density and blue for less. "
     "The red circle marks site 1."
 )
-_PANELS = (
-    "Average: the class's images averaged, protein in white. Difference: the same less the symmetric particle, "
-    "smoothed for display."
-)
-_BOXES = (
-    "Overlay: the strongest differences on the average, yellow for added density and blue for missing. Enlarged: the "
-    "average at the red box."
-)
 _FIXED = {
+    "gallery": PANELS,
     "rounds": "Each row follows one class's smoothed difference from a random start, as the sorting gathers images "
     "that look alike. Yellow is added density and blue is missing density. Sorting makes spots out of pure noise too, "
     "so trust only those with a red box.",
@@ -44,29 +39,11 @@ _FIXED = {
 
 
 def figure_caption(result: StoredResult, name: str) -> str:
-    varying = {"gallery": _gallery, "sphere": _sphere, "unit": _unit, "sites": _sites}
-    if name not in varying and name not in _FIXED:
-        raise InputError(f"There is no figure {name!r}. The figures are: {', '.join([*varying, *_FIXED])}.")
-    return varying[name](result.summary) if name in varying else _FIXED[name]
-
-
-def _gallery(summary: dict[str, Any]) -> str:
-    if summary["job"] == "locate":
-        return (
-            f"Each strip is one view of the particle, from the assigned poses. {_PANELS} {_BOXES} The box is where "
-            "site 1 falls in that view. These averages illustrate the feature and do not test it."
-        )
-    if not any(entry["highlights"] for entry in summary.get("classes", ())):
-        return (
-            f"{_PANELS} No class has a box, so the differences are shown at low contrast: their spots are no more "
-            "than sorting makes out of noise."
-        )
-    return (
-        f"Each strip is one class: particles seen from the same side, with the feature in the same place. {_PANELS} "
-        f"{_BOXES} The score is the evidence for a feature at that place (a log likelihood ratio; higher is stronger). "
-        "Trust only boxed spots; classes without one are shown at low contrast. "
-        "The place differs between classes because the refinement could not tell equivalent positions apart."
-    )
+    varying = {"sphere": _sphere, "unit": _unit, "sites": _sites}
+    fixed = {**_FIXED, **presentation_of(result.summary).captions(result.summary)}
+    if name not in varying and name not in fixed:
+        raise InputError(f"There is no figure {name!r}. The figures are: {', '.join([*varying, *fixed])}.")
+    return varying[name](result.summary) if name in varying else fixed[name]
 
 
 def _dots(summary: dict[str, Any]) -> str:
@@ -75,7 +52,7 @@ def _dots(summary: dict[str, Any]) -> str:
         text += " Colours tell neighbouring clusters apart."
         if summary["parameters"].get("space") == "rotation":
             text += " They overlap here, as the clusters also differ by their turn in the image plane."
-    elif summary["job"] == "stats" and "classes" in summary:
+    elif "mean" in summary and "classes" in summary:
         text += " Colours show the classes."
     return text
 

@@ -9,14 +9,15 @@ from typing import Any, Callable, NamedTuple
 from matplotlib.figure import Figure
 
 from symstat.errors import InputError
-from symstat.jobs.result import StoredResult
 from symstat.report.curves import draw_comparison, draw_confidence, draw_copies, draw_fsc, draw_spread
 from symstat.report.directions import draw_sphere, draw_unit
 from symstat.report.gallery import draw_gallery, gallery_inches
 from symstat.report.maps import draw_projections, draw_slices
+from symstat.report.presentation import presentation_of
 from symstat.report.rounds import draw_rounds
 from symstat.report.sites import draw_sites
 from symstat.report.style import blank_figure
+from symstat.results.folder import StoredResult
 
 _EXPORT_DPI = 200
 
@@ -47,18 +48,7 @@ _KINDS = {
 
 def figure_names(result: StoredResult) -> list[str]:
     """The figures that this result supports, the most telling first."""
-    summary = result.summary
-    if result.job == "stats":
-        return ["unit", "sphere", "spread", *(["comparison"] if "comparison" in summary else [])]
-    if result.job == "cluster":
-        return ["unit", "sphere"]
-    if result.job == "classify":
-        return ["gallery", "rounds", "unit", "sphere"]
-    if not summary["detected"]:
-        return ["unit", "sphere", *([] if summary["fitting_symmetry"] else ["sites"])]
-    copies = ["copies"] if summary["sites"][0]["copies"]["several"] else []
-    gallery = ["gallery"] if summary.get("classes") else []
-    return ["projections", "slices", "sites", *copies, *gallery, "confidence", "fsc", "sphere", "unit"]
+    return presentation_of(result.summary).figures(result.summary)
 
 
 def figure_title(name: str) -> str:

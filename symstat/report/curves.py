@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from symstat.jobs.result import StoredResult
 from symstat.report.reading import mapped_array
 from symstat.report.style import BLUE, FONT_POINTS, INK, ORANGE, label_chart, place
+from symstat.results.folder import StoredResult
 
 _MARGINS_INCHES = (0.95, 0.6, 0.25, 0.4)
 _FSC_THRESHOLD = 0.143

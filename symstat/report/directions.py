@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from symstat.jobs.result import StoredResult
 from symstat.report.charts import UnitChart, draw_hemispheres, on_hemispheres
 from symstat.report.reading import mapped_array
 from symstat.report.style import (
@@ -27,6 +26,7 @@ from symstat.report.style import (
     place,
     write,
 )
+from symstat.results.folder import StoredResult
 
 MOST_DOTS = 15_000
 _MOST_NUMBERED = 45
@@ -79,7 +79,7 @@ def _mean_directions(result: StoredResult, entries: list[dict[str, Any]]) -> np.
 
 
 def _sets(result: StoredResult) -> _Sets | None:
-    name, size, noun = ("classes", "count", "class") if result.job == "stats" else ("clusters", "size", "cluster")
+    name, size, noun = ("classes", "count", "class") if "mean" in result.summary else ("clusters", "size", "cluster")
     entries = result.summary.get(name)
     if not entries:
         return None
@@ -119,7 +119,7 @@ def _draw_means(axes: Axes, result: StoredResult, sets: _Sets | None, chart: Uni
         if count * (1 if chart else result.group.order / 2) <= _MOST_NUMBERED:
             for number, where in zip(sets.numbers, places):
                 label_beside(axes, where, str(number), (5, 3))
-    if result.job == "stats":
+    if "mean" in result.summary:
         mean = flatten(_mean_directions(result, [result.summary]))
         key.append(markers(axes, mean, "mean", marker="*", markersize=16, color=ORANGE, label="mean of all", **look))
     return key

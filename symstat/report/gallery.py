@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from symstat.errors import InputError
-from symstat.jobs.result import StoredResult
 from symstat.report.pixels import in_grey, side_by_side, smoothed, tinted
+from symstat.report.presentation import presentation_of
 from symstat.report.ranking import CLASSES_PER_PAGE, best_highlight, class_entries, gallery_classes
 from symstat.report.reading import class_images
 from symstat.report.style import FONT_POINTS, heading, place, red_box, scale_bar, write
 from symstat.report.words import counted
+from symstat.results.folder import StoredResult
 
 _COLUMNS, _PANELS = 2, ("Average", "Difference", "Overlay", "Enlarged")
 _HEADING_INCHES, _ROW_INCHES = 0.55, 1.49
@@ -41,7 +42,11 @@ def draw_gallery(figure: Figure, result: StoredResult, *, page: int = 0, cluster
     averages, differences = (class_images(result, name, numbers) for name in ("classes.mrcs", "differences.mrcs"))
     pixel_angstrom = result.summary["pixel_size_angstrom"]
 
-    order = "side views of the site first" if result.job == "locate" else "strongest evidence first"
+    order = (
+        "strongest evidence first"
+        if presentation_of(result.summary).boxes_are_evidence
+        else "side views of the site first"
+    )
     heading(
         figure,
         f"{first + 1:,} to {first + len(numbers):,} of {counted(len(ranked), 'class', 'classes')}"

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from symstat.jobs.result import StoredResult
 from symstat.report.pixels import in_grey, in_signed_colours, side_by_side
 from symstat.report.style import FONT_POINTS, RED, place, write
+from symstat.results.folder import StoredResult
 
 _MAPS = {"symmetric.mrc": "Symmetric", "asymmetric.mrc": "Asymmetric", "difference.mrc": "Difference"}
 _VIEWS = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  # the coordinates that run across, up and into the picture

@@ -12,23 +12,18 @@ from typing import Any, Callable, Iterable
 
 import jinja2
 
-from symstat.jobs.result import StoredResult
 from symstat.report.captions import figure_caption
 from symstat.report.catalogue import draw_figure, figure_names, figure_title
 from symstat.report.methods import REFERENCE, methods
+from symstat.report.presentation import presentation_of
 from symstat.report.ranking import CLASSES_PER_PAGE, class_entries
 from symstat.report.tables import file_table, orientation_table, parameter_table, site_table
 from symstat.report.verdict import verdict
 from symstat.report.words import counted
+from symstat.results.folder import StoredResult
 
 _DPI = 100
 _NOISY_FIGURES = ("gallery", "rounds", "slices", "projections")  # as PNG these are large and slow to compress
-_TITLES = {
-    "stats": "Mean and spread of the orientations",
-    "cluster": "Orientation clusters",
-    "classify": "Asymmetric features in class averages",
-    "locate": "Search for an asymmetric feature",
-}
 # Undecodable bytes of a file name arrive as lone surrogates, which UTF-8 cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff]")
 
@@ -52,10 +47,11 @@ def render_page(result: StoredResult, map_figures: Callable[..., Iterable[_Pictu
     )
     page = template.render(
         summary=summary,
-        title=_TITLES[result.job],
+        title=presentation_of(summary).title,
         particles=counted(summary["particle_count"], "particle"),
         answer=answer,
-        further=further[len(summary.get("classes", ())) :] if result.job == "stats" else further,  # they get a table
+        explanation=presentation_of(summary).explanation(summary),
+        further=further[len(summary.get("classes", ())) :] if "mean" in summary else further,  # they get a table
         warnings=_warnings(summary),
         sites=site_table(summary),
         pictures=list(map_figures(partial(_picture, result), _shown_figures(result))),
@@ -88,12 +84,7 @@ def _shown_figures(result: StoredResult) -> list[str]:
     summary = result.summary
     if summary.get("fitting_symmetry"):
         return []
-    if result.job == "locate":
-        left_out = ["unit"] if summary["detected"] else ["sites", "sphere"]
-    elif result.job == "classify":
-        left_out = ["sphere"] if any(entry["highlights"] for entry in summary["classes"]) else ["sphere", "rounds"]
-    else:
-        left_out = []
+    left_out = presentation_of(summary).off_page(summary)
     return [name for name in figure_names(result) if name not in left_out]
 
 

@@ -7,9 +7,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from symstat.errors import InputError
+from symstat.report.presentation import presentation_of
 
 if TYPE_CHECKING:
-    from symstat.jobs.result import StoredResult
+    from symstat.results.folder import StoredResult
 
 CLASSES_PER_PAGE = 10
 
@@ -17,7 +18,7 @@ CLASSES_PER_PAGE = 10
 def gallery_classes(result: StoredResult, cluster: int | None = None) -> list[int]:
     """Class numbers by falling evidence: boxed ones first, by score, then by the feature's height, then by size.
 
-    The classes of `locate` have no score. Large ones that show the site from the side, clear of the rest, come first.
+    Boxes that only mark a known site have no score. Large classes that show the site from the side then come first.
     """
     entries = list(class_entries(result).values())
     if not entries:
@@ -29,7 +30,11 @@ def gallery_classes(result: StoredResult, cluster: int | None = None) -> list[in
             remedy = f"Choose one of {listed}." if present else "Only the classes of classify belong to clusters."
             raise InputError(f"No class is in orientation cluster {cluster!r}. {remedy}")
         entries = [entry for entry in entries if entry["cluster"] == cluster]
-    rank = partial(_clearness, result.summary["working_size"] // 2) if result.job == "locate" else _evidence
+    rank = (
+        _evidence
+        if presentation_of(result.summary).boxes_are_evidence
+        else partial(_clearness, result.summary["working_size"] // 2)
+    )
     return [entry["number"] for entry in sorted(entries, key=rank, reverse=True)]
 
 

@@ -9,7 +9,7 @@ from typing import Sequence
 import mrcfile
 import numpy as np
 
-from symstat.jobs.result import ARRAYS, StoredResult
+from symstat.results.folder import ARRAYS, StoredResult
 
 _ZIP_HEADER = struct.Struct("<26xHH")  # ends in the lengths of the name and the extra field that follow it
 

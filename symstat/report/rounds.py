@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from symstat.errors import InputError
-from symstat.jobs.result import StoredResult
 from symstat.report.pixels import in_signed_colours, side_by_side
 from symstat.report.ranking import CLASSES_PER_PAGE, class_entries, gallery_classes
 from symstat.report.reading import mapped_array
 from symstat.report.style import heading, place, red_box, scale_bar, write
+from symstat.results.folder import StoredResult
 
 _DEFAULT_CLASSES, _MOST_COLUMNS = 4, 8
 

@@ -10,10 +10,10 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from symstat.jobs.result import StoredResult
 from symstat.report.charts import UnitChart
 from symstat.report.reading import mapped_array
 from symstat.report.style import BLUE, GREY, RED, heading, key_below, label_beside, label_chart, markers, place
+from symstat.results.folder import StoredResult
 
 _MESH, _MOST_POINTS = 64, 1500
 _EVIDENCE = "Search evidence (log likelihood ratio)"

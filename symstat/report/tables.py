@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from typing import Any, Sequence
 
-from symstat.options import ClassifyOptions, ClusterOptions, LocateOptions, Source, StatsOptions, flag_of
-from symstat.report.verdict import place_by_axis
+from symstat.jobs import job_named
+from symstat.options import Source, flag_of
+from symstat.report.phrases import place_by_axis
 from symstat.report.words import kilodaltons, p_value, percent, tenths
 
 _MOST_ROWS = 50
-_OPTIONS = {"stats": StatsOptions, "cluster": ClusterOptions, "classify": ClassifyOptions, "locate": LocateOptions}
 _FILES = {
     "particles.star": "The particles, each pose moved to its chosen symmetry mate. RELION reads it.",
     "confident.star": "Only the particles whose pose is certain enough",
@@ -62,7 +62,7 @@ def site_table(summary: dict[str, Any]) -> TextTable | None:
 
 def orientation_table(summary: dict[str, Any]) -> TextTable | None:
     """The clusters, or the classes of `stats`."""
-    by_class = summary["job"] == "stats"
+    by_class = "mean" in summary
     entries = summary.get("classes" if by_class else "clusters")
     if not entries:
         return None
@@ -87,7 +87,7 @@ def orientation_table(summary: dict[str, Any]) -> TextTable | None:
 
 def parameter_table(summary: dict[str, Any]) -> TextTable:
     rows = [["Particles", summary["input"], f"{summary['particle_count']:,} in all"]]
-    for item in (*fields(_OPTIONS[summary["job"]]), *fields(Source)):
+    for item in (*fields(job_named(summary["job"]).options), *fields(Source)):
         if item.name in summary["parameters"]:
             value = _parameter_text(summary["parameters"][item.name])
             rows.append([flag_of(item.name, item.metadata), value, item.metadata["help"]])

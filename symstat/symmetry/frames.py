@@ -20,19 +20,19 @@ def frame_change(old: PointGroup, new: PointGroup) -> np.ndarray:
         return np.eye(3)
     (main, fold), second = old.axes[0], old.axes[-1][0]
     ends = [(sign * axis, order) for axis, order in new.axes for sign in (1, -1)]
-    turns = [
+    rotations = [
         _triad(first, other).T @ _triad(main, second)
         for first, order in ends
         if order == fold
         for other, other_order in ends
         if other_order == old.axes[-1][1] and abs(first @ other - main @ second) < 1e-6
     ]
-    turns.sort(key=lambda turn: round(Rotation.from_matrix(turn).magnitude(), 9))
+    rotations.sort(key=lambda rotation: round(Rotation.from_matrix(rotation).magnitude(), 9))
     probes = old.matrices[[1, -1]]
     return next(
-        turn
-        for turn in turns
-        if np.abs((turn @ probes @ turn.T)[:, None] - new.matrices).max(axis=(2, 3)).min(axis=1).max() < 1e-6
+        rotation
+        for rotation in rotations
+        if np.abs((rotation @ probes @ rotation.T)[:, None] - new.matrices).max(axis=(2, 3)).min(axis=1).max() < 1e-6
     )
 
 

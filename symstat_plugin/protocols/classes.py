@@ -10,8 +10,8 @@ from pyworkflow.object import Float, Integer, String
 from pyworkflow.protocol import params
 
 from symstat.errors import InputError
-from symstat.jobs.result import StoredResult
 from symstat.options import ClassifyOptions, number_list
+from symstat.results.folder import StoredResult
 from symstat_plugin.convert.sets import first_particle, images_of, template_of
 from symstat_plugin.convert.to_star import CLUSTER, SetContent
 from symstat_plugin.convert.write_back import ClassFiller

@@ -10,8 +10,8 @@ from pyworkflow.object import String
 from pyworkflow.protocol import params
 
 from symstat.errors import InputError
-from symstat.jobs.result import StoredResult
 from symstat.options import ClusterOptions
+from symstat.results.folder import StoredResult
 from symstat_plugin.convert.to_star import CLUSTER
 from symstat_plugin.convert.write_back import ClassFiller
 from symstat_plugin.protocols import forms

@@ -13,7 +13,7 @@ from pwem.objects import Particle, SetOfAverages
 from symstat.errors import InputError
 from symstat.io import limits
 from symstat.io.image_headers import read_stack_layout
-from symstat.jobs.result import StoredResult
+from symstat.results.folder import StoredResult
 from symstat_plugin.command import file_stamp
 from symstat_plugin.convert.images import (
     convert_volume,

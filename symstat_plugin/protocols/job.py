@@ -13,8 +13,8 @@ from pyworkflow.object import Pointer
 
 from symstat.errors import InputError
 from symstat.io import symbol_for_source, write_particles
-from symstat.jobs.result import SUMMARY, StoredResult
 from symstat.report.verdict import methods, verdict
+from symstat.results.folder import SUMMARY, StoredResult
 from symstat.symmetry import PointGroup
 from symstat_plugin.command import arguments_of, file_stamp
 from symstat_plugin.convert.geometry import pose_source

@@ -12,8 +12,8 @@ from pyworkflow.protocol.constants import LEVEL_ADVANCED
 
 from symstat.errors import InputError
 from symstat.io import read_particles, write_map
-from symstat.jobs.result import StoredResult
 from symstat.options import LocateOptions
+from symstat.results.folder import StoredResult
 from symstat_plugin.convert.geometry import to_matrices
 from symstat_plugin.convert.images import resampled
 from symstat_plugin.convert.to_star import ITEM_ID
@@ -170,9 +170,9 @@ class SymstatProtLocateFeatures(ImageJobProtocol):
 
     def _remove_finding(self) -> None:
         """The maps and averages of an earlier run with other parameters."""
-        for name in ("asymmetric", "difference", "half1", "half2", "mask", "classes", "differences"):
-            for path in Path(self._getExtraPath()).glob(f"{name}.mrc*"):
-                path.unlink()
+        maps = [f"{name}.mrc" for name in ("asymmetric", "difference", "half1", "half2", "mask")]
+        for name in (*maps, "classes.mrcs", "differences.mrcs"):
+            Path(self._getExtraPath(name)).unlink(missing_ok=True)
 
     def _volume(self, result: StoredResult, name: str, kind: type = Volume) -> Any:
         path, sampling = self._getExtraPath(name), self.image_geometry()[1]

@@ -12,8 +12,8 @@ from pyworkflow.object import Float
 from pyworkflow.protocol import params
 
 from symstat.io import write_particles
-from symstat.jobs.result import StoredResult
 from symstat.options import StatsOptions
+from symstat.results.folder import StoredResult
 from symstat_plugin.convert.images import plain_path
 from symstat_plugin.convert.sets import stack_files
 from symstat_plugin.convert.to_star import SetContent, as_particles, read_set

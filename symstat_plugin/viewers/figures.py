@@ -6,8 +6,8 @@ from tkinter import filedialog, messagebox
 from typing import Any
 
 from symstat.errors import InputError
-from symstat.jobs.result import StoredResult
 from symstat.report import draw_figure, figure_caption, figure_title, save_figure
+from symstat.results.folder import StoredResult
 from symstat_plugin.viewers.canvas import CanvasWindow
 
 

@@ -17,8 +17,8 @@ from pyworkflow.protocol import params
 from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
 
 from symstat.errors import InputError
-from symstat.jobs.result import REPORT
 from symstat.report.verdict import verdict
+from symstat.results.folder import REPORT
 from symstat_plugin.protocols import (
     SymstatProtAsymmetricClasses,
     SymstatProtClusterOrientations,

@@ -1,17 +1,16 @@
 """Files that other people's programs wrote."""
 
-from pathlib import Path
-
 import mrcfile
 import numpy as np
 import pytest
+from public_data import DATA, needs
 
 from symstat import PointGroup
 from symstat.errors import InputError
 from symstat.io import new_particles, read_map, read_particles, require_images, write_particles
 
-PUBLIC = Path(__file__).resolve().parents[3] / "shared" / "data" / "public"
-pytestmark = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public files are not in ../shared/data/public")
+PUBLIC = DATA / "public"
+pytestmark = needs("public")
 
 
 @pytest.mark.parametrize(

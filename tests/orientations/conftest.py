@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -79,11 +77,3 @@ def kind(request):
 @pytest.fixture(params=["arithmetic", "geometric"])
 def metric(request):
     return request.param
-
-
-@pytest.fixture
-def shared():
-    folder = Path(__file__).resolve().parents[3] / "shared"
-    if not (folder / "data").is_dir():
-        pytest.skip("the shared data folder is not beside the repository")
-    return folder

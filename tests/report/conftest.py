@@ -5,8 +5,8 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-from symstat.jobs.result import Result, StoredResult
 from symstat.options import ClassifyOptions, ClusterOptions, LocateOptions, StatsOptions
+from symstat.results.folder import Result, StoredResult
 from symstat.symmetry import PointGroup
 
 SIZE, PIXEL = 48, 5.0

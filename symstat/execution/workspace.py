@@ -1,0 +1,85 @@
+"""Checkpoints and scratch files of a running job."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Callable, Sequence, TypeVar
+
+from symstat.execution import stored
+from symstat.execution.destination import WORTH_RESUMING
+from symstat.execution.executor import Executor
+from symstat.execution.journal import Journal
+from symstat.execution.records import Content, RecordFile
+from symstat.options import Execution
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+class Workspace(Executor):
+    """An executor with a folder that belongs to one job with one set of inputs.
+
+    A value always comes back through its stored form, so a resumed run computes with the very same numbers.
+    """
+
+    def __init__(self, folder: Path, execution: Execution) -> None:
+        super().__init__(execution)
+        self.folder = folder
+
+    def __enter__(self) -> Workspace:
+        super().__enter__()
+        self._journal = Journal()
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        try:
+            super().__exit__()
+        finally:
+            with suppress(*([OSError] if any(failure) else [])):  # the first error is the one to show
+                self._journal.close()
+
+    def _file(self, name: str) -> Path:
+        return self.folder / f"{name}.npz"
+
+    def _save(self, name: str, value: Value, needs: Path | None = None) -> Value:
+        content = stored.dumps(value)
+        self._journal.write(self._file(name), content, needs)
+        return stored.loads(content)
+
+    def checkpoint(self, name: str, compute: Callable[[], Value]) -> Value:
+        """The stored value of that name, computed first if need be."""
+        file = self._file(name)
+        return stored.loads(file.read_bytes()) if file.exists() else self._save(name, compute())
+
+    def map_with_checkpoints(
+        self,
+        name: str,
+        task: Callable[[Item], Value],
+        items: Sequence[Item],
+        label: str,
+        filling: RecordFile[Any] | None = None,
+    ) -> list[Value]:
+        """Run a task on each item, with a checkpoint for each. `filling` are the records that the tasks write."""
+        files = [self._file(f"{name}-{number}") for number in range(len(items))]
+        missing, fresh = [number for number, file in enumerate(files) if not file.exists()], {}
+        for index, value in enumerate(self.map(task, [items[number] for number in missing], label)):
+            fresh[missing[index]] = self._save(
+                f"{name}-{missing[index]}", value, Path(filling.path) if filling else None
+            )
+        return [
+            fresh[number] if number in fresh else stored.loads(file.read_bytes()) for number, file in enumerate(files)
+        ]
+
+    def records(self, content: type[Content], coefficients: int) -> RecordFile[Content]:
+        path = self.folder / f"{content.__name__.lower()}.records"
+        path.touch()
+        return RecordFile(str(path.resolve()), content, coefficients)
+
+    def discard(self, file: RecordFile[Any]) -> None:
+        """Delete records once every step that read them has its checkpoint on disk."""
+        self._journal.delete(Path(file.path))
+
+    def keep_on_refusal(self) -> None:
+        """From here on the work is worth resuming, even if the job ends on bad input."""
+        (self.folder / WORTH_RESUMING).touch()

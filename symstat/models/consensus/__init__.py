@@ -1,0 +1,1 @@
+"""What every image has in common: the symmetric map, the noise, and small errors of contrast and pose."""

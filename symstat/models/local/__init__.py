@@ -1,0 +1,1 @@
+"""One compact feature on one mate of each particle, or on several."""

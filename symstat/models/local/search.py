@@ -1,0 +1,182 @@
+"""The search for a site.
+
+At a position p, a particle's likelihood is that of a blob on exactly one copy of p. Values are taken about the
+copies' mean, which belongs to the symmetric map. The likelihood is compared with that under decoy poses: the true pose
+rotated at random in the image plane. Whatever does not know the pose raises both alike. The search only proposes;
+`held_out` decides.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from symstat.compiled import fast_kernel
+from symstat.imaging.grid import Grid, soft_edge
+from symstat.imaging.lanes import add_row8
+from symstat.imaging.resample import cache_sized
+from symstat.models.blobs import BLOB_BAND, FINEST_PIXELS, blob_widths_pixels, equalised
+from symstat.models.held_out import decoy_poses
+from symstat.models.local import thresholds
+from symstat.models.surroundings import Surroundings
+from symstat.symmetry import PointGroup
+
+_LOW = thresholds.FAINT_HEIGHT
+_HEIGHTS = (_LOW, 2 * _LOW, -_LOW)  # with the value itself and two filters, they fill one vector of eight
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A position in working pixels, the number of the blob width and the height that fit there, and a z-score, which
+    the search has inflated."""
+
+    position: np.ndarray
+    width: int
+    height: float
+    z_score: float
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.height > 0 else -1
+
+
+def search_spacing_pixels(grid: Grid) -> float:
+    """Between neighbouring search points, in working pixels."""
+    return thresholds.SPACING * max(max(grid.size / 64, 1) ** 0.5, blob_widths_pixels(grid)[0] / FINEST_PIXELS)
+
+
+def search_points(grid: Grid, group: PointGroup) -> np.ndarray:
+    """(P, 3) positions in one asymmetric unit of the box's inscribed ball, in working pixels."""
+    spacing = search_spacing_pixels(grid)
+    steps = int(grid.size / 2 / spacing)
+    points = (np.indices((2 * steps + 1,) * 3).reshape(3, -1).T - steps + [0.21, 0.13, 0.07]) * spacing
+    points = points[np.linalg.norm(points, axis=1) < grid.size / 2 - 2]
+    return points[group.in_asymmetric_unit(points)]
+
+
+@fast_kernel
+def _pixel_lookup(values: np.ndarray, exponentials: np.ndarray) -> np.ndarray:
+    """Flat, for each pixel and both filters: exp(height * value) for each height, then the value."""
+    lookup = np.empty((values.shape[1], 8), np.float32)
+    for pixel in range(len(lookup)):
+        for width in range(2):
+            up = exponentials[width, pixel]
+            lookup[pixel, 4 * width], lookup[pixel, 4 * width + 1] = up, up * up
+            lookup[pixel, 4 * width + 2], lookup[pixel, 4 * width + 3] = np.float32(1) / up, values[width, pixel]
+    return lookup.ravel()
+
+
+@fast_kernel
+def _average_over_copies(lookup: np.ndarray, size: int, mates: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
+    """Average an image's lookup over each position's copies; multiply that into `out[0]`, and add it to `out[1]`."""
+    count, centre = points.shape[1], np.float32(size // 2 + 0.5)
+    sums, cells = np.zeros(8 * count, np.float32), np.empty(count, np.int32)
+    for a in mates:
+        xx, xy, xz, yx, yy, yz = a[0, 0], a[0, 1], a[0, 2], a[1, 0], a[1, 1], a[1, 2]
+        for p in range(count):
+            x = np.int32(xx * points[0, p] + xy * points[1, p] + xz * points[2, p] + centre)
+            y = np.int32(yx * points[0, p] + yy * points[1, p] + yz * points[2, p] + centre)
+            cells[p] = y * size + x
+        for p in range(count):
+            add_row8(sums, 8 * p, lookup, 8 * cells[p])
+    fraction, products, totals = np.float32(1 / len(mates)), out[0], out[1]
+    for k in range(len(sums)):
+        products[k] *= fraction * sums[k]
+        totals[k] += fraction * sums[k]
+
+
+@fast_kernel
+def _average_images(
+    values: np.ndarray, exponentials: np.ndarray, size: int, mates: np.ndarray, points: np.ndarray, out: np.ndarray
+) -> None:
+    """For each tried pose, the product and the sum of a few images' averages over each position's copies."""
+    for tried in range(len(out)):
+        out[tried, 0].fill(1)
+        out[tried, 1].fill(0)
+    for image in range(len(values)):
+        lookup = _pixel_lookup(values[image], exponentials[image])
+        for tried in range(len(out)):
+            _average_over_copies(lookup, size, mates[image, tried], points, out[tried])
+
+
+def search_sums(
+    residuals: np.ndarray,
+    ctfs: np.ndarray,
+    poses: np.ndarray,
+    group: PointGroup,
+    surroundings: Surroundings,
+    points: np.ndarray,
+    decoys: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(2, regions, P, widths, 4) the images' log likelihood over that of decoys, and its variance.
+
+    The regions are the whole image and, among neighbours, also the part over the particle. The last axis holds the
+    three heights, and then the lead of a blob over its own negative.
+    """
+    columns, operators = np.ascontiguousarray(points.T, np.float32), group.matrices.astype(np.float32)
+    tried = np.stack([poses, *(decoy_poses(poses, rng) for _ in range(decoys))], axis=1).astype(np.float32)
+    contrast = np.array([1] + [-1 / decoys] * decoys, np.float32)
+    grid = surroundings.grid
+    band, widths = grid.band(BLOB_BAND), blob_widths_pixels(grid)
+    over = soft_edge(grid.distances_angstrom(2).ravel() / grid.pixel_angstrom, surroundings.typical_radius, 3)
+    regions = [np.float32(1), over] if surroundings.crowded else [np.float32(1)]
+    filters = [(width, region) for region in regions for width in range(len(widths))]
+    pairs = [(filters[first], filters[min(first + 1, len(filters) - 1)]) for first in range(0, len(filters), 2)]
+    gains = np.zeros((len(pairs), 2, 8 * len(points)), np.float32)
+    averages = np.empty((len(contrast), 2, 8 * len(points)), np.float32)
+    residuals, ctfs = equalised(band.cut(residuals)), band.cut(ctfs)
+    for rows in cache_sized(len(poses)):
+        by_width = [surroundings.blob_scores(residuals[rows], ctfs[rows], width)[0] for width in range(len(widths))]
+        mates = tried[rows, :, None] @ operators
+        for pair, own_gains in zip(pairs, gains):
+            values = np.stack([by_width[width] * weights for width, weights in pair], axis=1)
+            exponentials = np.exp(values * np.float32(_LOW))
+            for start in range(0, len(values), 4):  # one logarithm serves four images
+                four = slice(start, start + 4)
+                _average_images(values[four], exponentials[four], grid.size, mates[four], columns, averages)
+                logs = np.log(np.maximum(averages[:, 0], np.float32(1e-37)))  # the values' own lanes may be negative
+                _add_gains(contrast @ logs, contrast @ averages[:, 1], own_gains)
+    by_filter = gains.reshape(len(pairs), 2, -1, 2, 4).transpose(1, 0, 3, 2, 4).reshape(2, -1, len(points), 4)
+    return by_filter[:, : len(filters)].reshape(2, len(regions), len(widths), -1, 4).swapaxes(2, 3).astype(float)
+
+
+@fast_kernel
+def _add_gains(logs: np.ndarray, totals: np.ndarray, gains: np.ndarray) -> None:
+    for at in range(0, len(logs), 4):
+        for lane in range(3):
+            gain = logs[at + lane] - np.float32(_HEIGHTS[lane]) * totals[at + 3]
+            gains[0, at + lane] += gain
+            gains[1, at + lane] += gain * gain
+        lead = logs[at] - logs[at + 2] - np.float32(2 * _LOW) * totals[at + 3]
+        gains[0, at + 3] += lead
+        gains[1, at + 3] += lead * lead
+
+
+def _spread(sums: np.ndarray) -> np.ndarray:
+    return np.sqrt(sums[1] + 1e-3 * sums[1].mean(axis=(1, 2), keepdims=True) + 1e-12)
+
+
+def _best(merit: np.ndarray, points: np.ndarray, z_score: float) -> Candidate:
+    merit = merit * np.where(np.array(_HEIGHTS) < 0, thresholds.HOLE_MERIT, 1)
+    position, width, height = np.unravel_index(merit.argmax(), merit.shape)
+    return Candidate(points[position], int(width), _HEIGHTS[height], z_score)
+
+
+def best_candidate(sums: np.ndarray, points: np.ndarray) -> Candidate:
+    """Where evidence is clear the likelihood says most about the position; where it is faint, the z-score does."""
+    gains, spread = sums[0, 0, ..., :3], _spread(sums)[0, ..., :3]
+    z_scores = gains / spread
+    return _best(
+        gains - 4 * spread if z_scores.max() >= thresholds.CLEAR_Z else z_scores, points, float(z_scores.max())
+    )
+
+
+def safest_candidate(sums: np.ndarray, points: np.ndarray) -> Candidate:
+    """The position that best shows over the particle and beats its own negative, for when neighbours or flexing
+    outshine a real feature."""
+    z_scores = sums[0] / _spread(sums)
+    lead = z_scores[0, ..., 3:] * np.sign(_HEIGHTS)
+    merit = z_scores[-1, ..., :3] + np.minimum(lead, z_scores[-1, ..., :3] + 2) / 2
+    return _best(merit, points, float(z_scores[-1, ..., :3].max()))

@@ -1,0 +1,46 @@
+"""Rough masses. The symmetric map is mostly protein, so its own density sets the scale."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from symstat.imaging.grid import Grid
+from symstat.imaging.maps import protein_body, smoothed_to_domains
+
+_CUBIC_ANGSTROM_PER_KDA = 1210.0
+_SOLVENT_ANGSTROM = (4.0, 20.0)  # from the protein; further out, neighbours raise the level
+_LEAST_DENSITY = 0.1  # of a feature's peak; below it, noise adds more than the feature does
+_DOMAIN_KDA = 25.0
+_BLUR_ANGSTROM = 2.5  # of the envelope and of pose errors
+_LOOSENESS = 1.12  # a protein's radius of gyration, over that of a ball of its volume
+
+
+def density_per_kda(symmetric: np.ndarray, grid: Grid) -> float:
+    """What one kDa of protein adds to the sum over the voxels of maps on the scale of the (size, size, size) map."""
+    body, smooth = protein_body(symmetric, grid), smoothed_to_domains(symmetric, grid)
+    gaps = ndimage.distance_transform_edt(~body) * grid.pixel_angstrom
+    solvent = smooth[(gaps > _SOLVENT_ANGSTROM[0]) & (gaps <= max(_SOLVENT_ANGSTROM[1], 2 * grid.pixel_angstrom))]
+    peaks = smooth[body & (smooth == ndimage.maximum_filter(np.where(body, smooth, -np.inf), 3))]
+    protein = np.median(peaks) - (np.median(solvent) if len(solvent) else 0)
+    return max(float(protein), 1e-30) * _CUBIC_ANGSTROM_PER_KDA / grid.pixel_angstrom**3
+
+
+def mass_kda(density: np.ndarray, grid: Grid, per_kda: float) -> float:
+    """Of the positive density in a small map with the grid's pixels."""
+    smooth = smoothed_to_domains(density, grid)
+    pieces = ndimage.label(smooth > _LEAST_DENSITY * smooth.max())[0]
+    return max(float(smooth[pieces == pieces.flat[smooth.argmax()]].sum()), 0) / per_kda
+
+
+def protein_spectrum(mass: float, grid: Grid, per_kda: float) -> np.ndarray:
+    """(M,) spectrum of a globular protein of `mass` kDa at the origin, as a blob filter sees it.
+
+    A large protein is no smooth ball. It shows by its domains, whose projection grows with its thickness.
+    """
+    domain = min(mass, _DOMAIN_KDA)
+    radius = _LOOSENESS * np.cbrt(3 * domain * _CUBIC_ANGSTROM_PER_KDA / (4 * np.pi))
+    phase = 2 * np.pi * radius * grid.radii / grid.field_angstrom
+    ball = 3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3
+    blur = grid.gaussian(max(_BLUR_ANGSTROM, grid.pixel_angstrom / 2))
+    return (domain * np.cbrt(mass / domain) * per_kda * ball * blur).astype(np.float32)

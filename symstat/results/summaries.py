@@ -1,0 +1,90 @@
+"""The parts of summary.json that the image jobs write. docs/formats.md says what each key means."""
+
+from __future__ import annotations
+
+from typing import TypedDict
+
+import numpy as np
+
+
+class ImageSummary(TypedDict):
+    working_size: int
+    pixel_size_angstrom: float
+    working_resolution_angstrom: float
+    particle_radius_angstrom: float
+    contrast: str
+    left_out_rows: np.ndarray
+    fitting_symmetry: str | None
+    warnings: list[str]
+
+
+class DoubtSummary(TypedDict):
+    cause: str
+    position_angstrom: np.ndarray
+    distance_angstrom: float
+    p_value: float
+
+
+class _Box(TypedDict):
+    x: float
+    y: float
+    width: float
+
+
+class BoxSummary(_Box, total=False):
+    """A box that only marks a known site has no score and no height."""
+
+    score: float
+    height: float
+
+
+class _Class(TypedDict):
+    number: int
+    size: int
+    highlights: list[BoxSummary]
+
+
+class ClassSummary(_Class, total=False):
+    """A class is seen as its `cluster` is, or from its own angles."""
+
+    cluster: int
+    euler_degrees: np.ndarray
+
+
+class CopiesSummary(TypedDict):
+    several: bool
+    mean: float
+    distribution: np.ndarray
+
+
+class SiteSummary(TypedDict):
+    number: int
+    p_value: float
+    z_score: float
+    order_shown: bool
+    mass_kda: float
+    kind: str
+    position_angstrom: np.ndarray
+    distance_angstrom: float
+    feature_radius_angstrom: float
+    nearest_axis: int
+    axis_direction: np.ndarray
+    angle_to_axis: float
+    on_axis: bool
+    equivalent_mates: int
+    ambiguity: str | None
+    occupancy: float
+    copies: CopiesSummary
+
+
+class SearchSummary(TypedDict):
+    detected: bool
+    p_value: float
+    z_score: float
+    searched_particles: int
+    tested_particles: int
+    sites: list[SiteSummary]
+    doubts: list[DoubtSummary]
+    detection_limit_kda: float | None
+    confident_particles: int
+    crowded: bool
