@@ -108,7 +108,7 @@ class Cases:
         atoms = atoms[np.argsort(np.linalg.norm(atoms - atoms.mean(axis=0), axis=1))][
             : round(mass_kda / 37 * len(protein))
         ]
-        smooth = ndimage.gaussian_filter(volume, 1)
+        atoms, smooth = atoms - atoms.mean(axis=0), ndimage.gaussian_filter(volume, 1)
         gaps = ndimage.distance_transform_edt(smooth < 0.3 * smooth.max()) * pixel
         places = (np.argwhere(np.abs(gaps - 12) < pixel)[:, ::-1] - box // 2) * pixel
         site = rng.choice(places[np.linalg.norm(places, axis=1) < box * pixel / 2 - 25])

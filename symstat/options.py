@@ -11,6 +11,7 @@ from symstat.errors import InputError
 MAX_CLUSTERS = 5000
 MAX_CLASSES_PER_CLUSTER = 1000
 MAX_CLASSES = 20000
+MAX_STRUCTURES = 6
 
 
 def option(default: Any, help: str, kind: Callable[[str], Any] = str, **rules: Any) -> Any:
@@ -185,6 +186,44 @@ class LocateOptions(ImageOptions):
 
 
 @dataclass(frozen=True)
+class RelaxOptions(ImageOptions):
+    to: str | None = option(
+        None, "relax only as far as this subgroup (default: as far as the data go)", metavar="SYMBOL"
+    )
+    mask: str | None = option(None, "look for differences only within this mask", metavar="MRC")
+    start: str | None = option(None, "start from this asymmetric map, on the refinement's axes", metavar="MRC")
+    structures: int = option(
+        1, "number of different asymmetric structures", int, least=1, most=MAX_STRUCTURES, metavar="K"
+    )
+    search_resolution_angstrom: float | None = option(
+        None,
+        "choose the mates at no finer a resolution (default: as fine as helps)",
+        float,
+        flag="--search-resolution",
+        metavar="A",
+        least=1,
+    )
+    significance: float = option(
+        0.01, "a structure is reported if its p-value is below this", float, least=1e-12, most=0.2
+    )
+    classes: int | None = option(
+        None,
+        "class averages by true view (default: suits the particle count, up to 1000)",
+        int,
+        least=1,
+        most=MAX_CLUSTERS,
+    )
+    min_probability: float | None = option(
+        None,
+        "also write confident.star: particles whose mate is at least this certain",
+        float,
+        metavar="P",
+        least=0,
+        most=1,
+    )
+
+
+@dataclass(frozen=True)
 class ReframeOptions(JobOptions):
     to: str = option("", "the setting to turn into, such as I2, or C5 from I2:C5", metavar="SYMBOL")
     map: str | None = option(None, "a map to turn with the poses", metavar="MRC")
@@ -202,3 +241,11 @@ class SimulateOptions(JobOptions):
         (0.6, 0.35, 0.72), "direction of the feature", float, metavar="V", nargs=3, least=-1e6, most=1e6
     )
     no_ctf: bool = option(False, "leave out the CTF and the shifts")
+    asymmetry: str = option(
+        "feature", "one bound protein, or subunits that each lie a little differently", choices=("feature", "unequal")
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.asymmetry != "feature" and tuple(self.site) != SimulateOptions.site:
+            raise InputError("--site places a bound protein, and --asymmetry unequal has none. Leave one out.")

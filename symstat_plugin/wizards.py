@@ -29,6 +29,7 @@ class SymstatSymmetryWizard(Wizard):
             protocols.SymstatProtClusterOrientations,
             protocols.SymstatProtAsymmetricClasses,
             protocols.SymstatProtLocateFeatures,
+            protocols.SymstatProtRelaxSymmetry,
         )
     ]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from symstat.compiled import fast_kernel
 from symstat.imaging.grid import OVERSAMPLING, Grid, fourier_rows
@@ -123,3 +124,11 @@ def spiral_directions(count: int) -> np.ndarray:
     z = 1 - (2 * np.arange(count) + 1) / count
     angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     return np.stack([np.sqrt(1 - z * z) * np.cos(angle), np.sqrt(1 - z * z) * np.sin(angle), z], axis=1)
+
+
+def rotated_map(volume: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """A cubic [z, y, x] map in which what was at r is at `rotation @ r`, about the voxel size / 2. By cubic splines."""
+    if np.array_equal(rotation, np.eye(3)):
+        return volume
+    matrix, centre = rotation.T[::-1, ::-1], np.full(3, len(volume) // 2)
+    return ndimage.affine_transform(volume, matrix, centre - matrix @ centre, mode="grid-constant")

@@ -13,6 +13,7 @@ from symstat.symmetry import PointGroup
 FIELD_ANGSTROM = 440.0
 _ATOMS_PER_DOMAIN = 700
 _DOMAIN_RADIUS_ANGSTROM = 15.0
+_MOVE_ANGSTROM = 5.0
 
 
 def _protein(rng: np.random.Generator, domains: int, spread_angstrom: float | np.ndarray) -> np.ndarray:
@@ -30,8 +31,13 @@ def _density(atoms: np.ndarray, grid: Grid) -> np.ndarray:
     return ndimage.gaussian_filter(counts, 1.3)[::2, ::2, ::2]
 
 
-def make_particle(group: PointGroup, direction: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The map of the symmetric shell, the map of a protein on its surface, and that protein's centre in angstroms."""
+def make_particle(
+    group: PointGroup, direction: np.ndarray, grid: Grid, unequal: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The map of the symmetric shell, the map of a protein on its surface, and that protein's centre in angstroms.
+
+    With `unequal`, the second map is instead what it changes to move each subunit its own way.
+    """
     rng = np.random.default_rng(7)  # one molecule for all seeds, so that sets can be compared
     radius = min(20 * np.sqrt(group.order) + 15, 120.0)
     outward = group.unit_centre + np.array([0.05, 0.13, 0.0 if group.family in "TOI" else 0.2])
@@ -40,6 +46,9 @@ def make_particle(group: PointGroup, direction: np.ndarray, grid: Grid) -> tuple
     unit += np.outer(radius - 0.5 * unit @ outward, outward)  # flattened into the shell
     site = direction / np.linalg.norm(direction) * (radius + 40)
     shell = (unit @ group.matrices).reshape(-1, 3)
+    if unequal:
+        moved = shell + rng.normal(0, _MOVE_ANGSTROM, (group.order, 3)).repeat(len(unit), axis=0)
+        return _density(shell, grid), _density(moved, grid) - _density(shell, grid), np.zeros(3)
     return _density(shell, grid), _density(_protein(rng, 9, 18.0) + site, grid), site
 
 

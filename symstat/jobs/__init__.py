@@ -41,6 +41,9 @@ JOBS = [
     Job("cluster", options.ClusterOptions, "cluster the orientations under the symmetry"),
     Job("classify", options.ClassifyOptions, "class averages that show an asymmetric feature"),
     Job("locate", options.LocateOptions, "test for an asymmetric feature, find its site and each particle's true pose"),
+    Job(
+        "relax", options.RelaxOptions, "test the whole particle for a lower symmetry, name it, and find each true pose"
+    ),
 ]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from functools import partial
 
 import numpy as np
 
@@ -19,8 +20,9 @@ from symstat.models.local.search import search_points, search_spacing_pixels
 from symstat.models.local.sites import SiteSearch
 from symstat.models.mass import density_per_kda
 from symstat.models.source import Residuals
+from symstat.models.whole.comparison import whole_particle_gain
 from symstat.options import LocateOptions
-from symstat.results.describe import describe_search, unsearched
+from symstat.results.describe import describe_search, two_digits, unsearched
 from symstat.results.folder import Result, Table
 from symstat.symmetry import PointGroup
 
@@ -66,6 +68,8 @@ def locate(
         result.arrays.update(search_points=first.points * grid.pixel_angstrom, search_evidence=first.evidence)
         if found.sites:
             log.info("A site holds on particles that the search did not see: p = %.2g.", found.p_value)
+            gain = work.checkpoint("beyond", partial(whole_particle_gain, work, source, halves, found.sites[0]))
+            result.summary["whole_particle_gain"] = two_digits(gain) if gain > 1 else None
             export_site(work, result, images, source, found.sites[0], options)
         work.discard(residuals)
     if not result.summary["detected"] and (options.subparticles or options.min_probability is not None):

@@ -117,13 +117,14 @@ def _symmetry_warning(group: PointGroup, better_symbol: str) -> str:
     return f"The particles do not have the symmetry {group.symbol} on these axes. {remedy}"
 
 
-def store_residuals(work: Workspace, prepared: Prepared, seed: int) -> RecordFile[Whitened]:
-    """They replace the raw images on disk."""
+def store_residuals(work: Workspace, prepared: Prepared, seed: int, keep_raw: bool = False) -> RecordFile[Whitened]:
+    """They replace the raw images on disk, unless those are kept."""
     images = prepared.images
     file = work.records(Whitened, images.raw.coefficients)
     task = partial(_store_batch, ResidualsOnRead(images.raw, prepared.consensus, seed), file)
     work.map_with_checkpoints("residuals", task, images.batches(images.rows), "Residual images", file)
-    work.discard(images.raw)
+    if not keep_raw:
+        work.discard(images.raw)
     return file
 
 

@@ -5,10 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
-from scipy import ndimage
-
 from symstat.execution.destination import destination
+from symstat.imaging.resample import rotated_map
 from symstat.io import Particles, read_map, write_map, write_particles
 from symstat.options import ReframeOptions
 from symstat.results.folder import SUMMARY, summary_text
@@ -23,8 +21,7 @@ def reframe(particles: Particles, group: PointGroup, options: ReframeOptions, ou
     with destination(out, "reframe", inputs, overwrite) as (_, folder):
         if options.map:
             volume, pixel = read_map(options.map)
-            matrix, centre = rotation.T[::-1, ::-1], np.full(3, len(volume) // 2)
-            rotated = ndimage.affine_transform(volume, matrix, centre - matrix @ centre, mode="grid-constant")
+            rotated = rotated_map(volume, rotation)
             write_map(folder / "map.mrc", rotated, pixel or float(particles.pixel_size_angstrom[0]))
             files.append("map.mrc")
         write_particles(folder / files[0], particles, poses=particles.poses @ rotation.T)

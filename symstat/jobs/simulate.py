@@ -31,7 +31,9 @@ def simulate(options: SimulateOptions, out: Path | str, execution: Execution) ->
         raise InputError("--box must be even, and --site must be a direction other than 0 0 0.")
     grid, rng = Grid(options.box, FIELD_ANGSTROM), np.random.default_rng(options.seed)
     with destination(out, "simulate", [], execution.overwrite) as (_, folder), Executor(execution) as executor:
-        shell_map, feature_map, site = make_particle(group, np.array(options.site, float), grid)
+        shell_map, feature_map, site = make_particle(
+            group, np.array(options.site, float), grid, options.asymmetry == "unequal"
+        )
         shell, feature = Projector(shell_map, grid), Projector(feature_map, grid)
         poses, bound = Rotation.random(count, random_state=rng).as_matrix(), rng.random(count) < options.occupancy
         ctf = None if options.no_ctf else random_ctf(count, rng)

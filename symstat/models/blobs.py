@@ -20,10 +20,15 @@ def blob_widths_pixels(grid: Grid) -> list[float]:
     return widths
 
 
+def amplitudes(residuals: np.ndarray) -> np.ndarray:
+    """(N,) rms of (N, M) whitened residuals."""
+    parts = np.ascontiguousarray(residuals).view(np.float32)
+    return np.sqrt(np.einsum("nm,nm->n", parts, parts) / residuals.shape[1] + np.float32(1e-20))
+
+
 def equalised(residuals: np.ndarray) -> np.ndarray:
     """(N, M) whitened residuals, each scaled to unit power, so that no image counts for more by being noisier."""
-    parts = np.ascontiguousarray(residuals).view(np.float32)
-    return residuals / np.sqrt(np.einsum("nm,nm->n", parts, parts) / residuals.shape[1] + np.float32(1e-20))[:, None]
+    return residuals / amplitudes(residuals)[:, None]
 
 
 def blob_values(

@@ -7,10 +7,10 @@ from typing import Any, Sequence, TypeVar
 
 import numpy as np
 
-from symstat.models.interface import Model, Scheduler
+from symstat.models.interface import Learner, Model, Scheduler
 from symstat.models.source import Residuals
 
-Fitted = TypeVar("Fitted", bound=Model)
+Fitted = TypeVar("Fitted", bound=Learner)
 
 _PAIR_IMAGES, _MOST_PAIRS = 1500, 8  # tasks are few and large, as each returns a whole set of sums
 
@@ -22,10 +22,17 @@ def fit_models(
     parts: Sequence[np.ndarray],
     counts: Sequence[int],
     label: str = "",
+    pair_images: int = _PAIR_IMAGES,
 ) -> list[Fitted]:
-    """Fit each model to its own part of the rows. Round k uses the first `counts[k]` rows of each part."""
+    """Fit each model to its own part of the rows. Round k uses the first `counts[k]` rows of each part.
+
+    There is a pair of tasks for every `pair_images` of them.
+    """
     for count in run.progress(counts, label):
-        tasks = [[(model, rows) for rows in _tasks(part[:count])] for model, part in zip(models, parts)]
+        tasks = [
+            [(model, rows, index % 2) for index, rows in enumerate(_tasks(part[:count], pair_images))]
+            for model, part in zip(models, parts)
+        ]
         sums = iter([*run.map(partial(_gather, source), [task for own in tasks for task in own])])
         models = list(run.map_here(_update, [(model, [next(sums) for _ in own]) for model, own in zip(models, tasks)]))
     return list(models)
@@ -36,13 +43,14 @@ def log_likelihoods(run: Scheduler, source: Residuals, model: Model, rows: np.nd
     return np.concatenate([*run.map(partial(_log_likelihoods, source, model), source.batches(rows))])
 
 
-def _tasks(rows: np.ndarray) -> list[np.ndarray]:
+def _tasks(rows: np.ndarray, pair_images: int) -> list[np.ndarray]:
     """An even number, as alternate ones make the two sets whose agreement filters the estimate."""
-    return np.array_split(rows, 2 * min(len(rows) // _PAIR_IMAGES + 1, _MOST_PAIRS))
+    return np.array_split(rows, 2 * min(len(rows) // pair_images + 1, _MOST_PAIRS))
 
 
-def _gather(source: Residuals, task: tuple[Model, np.ndarray]) -> Any:
-    return task[0].gather(source.read_batches(task[1]))
+def _gather(source: Residuals, task: tuple[Learner, np.ndarray, int]) -> Any:
+    model, rows, own_set = task
+    return model.gather(source.read_batches(rows), own_set)
 
 
 def _update(task: tuple[Fitted, list[Any]]) -> Fitted:

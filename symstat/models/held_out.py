@@ -18,7 +18,7 @@ from symstat.imaging.outline import Outline
 from symstat.imaging.projection import Projector
 from symstat.imaging.resample import cache_sized
 from symstat.models import thresholds
-from symstat.models.blobs import equalised
+from symstat.models.blobs import amplitudes, equalised
 from symstat.models.consensus.nuisances import without_nuisances
 from symstat.models.interface import Probe, Scores
 
@@ -52,20 +52,24 @@ def held_out_gains(
     probe: Probe,
     outline: Outline | None,
     rng: np.random.Generator,
+    stretches: bool = True,
 ) -> Gains:
     """Of (N, M) whitened residuals and CTFs at (N, 3, 3) poses. With an outline, also of what lies within it."""
     band, gains, peaks = probe.band, [], []
     tried = np.stack([poses, *(decoy_poses(poses, rng) for _ in range(probe.decoys))], axis=1)
     pairs = np.stack(np.broadcast_arrays(tried[:, :1], tried[:, 1:]), axis=2)
-    residuals, ctfs = equalised(band.cut(residuals)), band.cut(ctfs)
+    residuals, ctfs = band.cut(residuals), band.cut(ctfs)
+    residuals, scales = equalised(residuals), amplitudes(residuals)
     for rows in cache_sized(len(poses)):
-        cleaned = without_nuisances(symmetric, residuals[rows], ctfs[rows], tried[rows], band.kept)
+        cleaned = without_nuisances(symmetric, residuals[rows], ctfs[rows], tried[rows], band.kept, stretches)
         radii = outline.radii(tried[rows]) if outline else None
         shared = None if radii is None else np.minimum(radii[:, :1], radii[:, 1:])
         regions = probe.score(cleaned, ctfs[rows], pairs[rows], shared)
         measures = np.stack([_measures(scores) for scores in regions], axis=3)
         gains.append(measures[:, :, 0] - measures[:, :, 1])
-        first = regions[0].correlations[:, 0]
+        # Capping or equalising would trim the tails of a strong Gaussian variation, which then passes for two peaks.
+        whole = regions[0].correlations if regions[0].uncapped is None else regions[0].uncapped
+        first = whole[:, 0] * scales[rows, None, None]
         peaks.append((first - first.mean(axis=2, keepdims=True))[..., :: -(-first.shape[2] // thresholds.PEAK_MATES)])
     low = band.inner.gaussian(2 * band.grid.pixel_angstrom)
     return Gains(np.concatenate(gains).astype(np.float32), np.concatenate(peaks).astype(np.float32), ctfs**2 @ low**2)

@@ -17,10 +17,11 @@ Self = TypeVar("Self")
 
 class Scores(NamedTuple):
     """(N, decoys, 2, G) for the true pose and then the decoy: a mate's log likelihood ratio is its correlation less
-    its penalty."""
+    its penalty. A probe that caps its correlations also gives them `uncapped`."""
 
     correlations: np.ndarray
     penalties: np.ndarray
+    uncapped: np.ndarray | None = None
 
 
 class Probe(Protocol):
@@ -41,17 +42,21 @@ class Probe(Protocol):
         and then, if (N, decoys, angles) outlines are given, of what lies within them."""
 
 
-class Model(Probe, Protocol[Sums]):
-    """An explanation of the residuals that can learn from them. It is never changed, and it travels by pickle."""
+class Learner(Protocol[Sums]):
+    """What the EM loop fits. It is never changed, and it travels by pickle."""
 
-    def log_likelihoods(self, batch: Whitened) -> np.ndarray:
-        """(N,) of each image, in nats, over that of a fully symmetric particle."""
-
-    def gather(self, batches: Iterable[Whitened]) -> Sums:
-        """The expectation step: all that `updated` needs to know of these images."""
+    def gather(self, batches: Iterable[Whitened], own_set: int) -> Sums:
+        """The expectation step: all that `updated` needs to know of these images, which belong to set 0 or 1."""
 
     def updated(self: Self, sums: Sequence[Sums]) -> Self:
         """The maximisation step. Alternate sums come from two disjoint sets of images, whose agreement is signal."""
+
+
+class Model(Probe, Learner[Sums], Protocol):
+    """An explanation of the residuals, which can be fitted, tested and compared with others."""
+
+    def log_likelihoods(self, batch: Whitened) -> np.ndarray:
+        """(N,) of each image, in nats, over that of a fully symmetric particle."""
 
 
 class Scheduler(Protocol):
@@ -94,3 +99,22 @@ class Serial:
 
     def checkpoint(self, name: str, compute: Callable[[], Outcome]) -> Outcome:
         return compute()
+
+
+class Unrecorded(Serial):
+    """Another scheduler without its checkpoints, for work that is itself inside one. With `here`, tasks also stay in
+    this process."""
+
+    def __init__(self, run: Scheduler, here: bool = False) -> None:
+        self._run, self._here, self.threads = run, here, run.threads
+
+    def map(
+        self, task: Callable[[Item], Outcome], items: Sequence[Item], label: str = ""
+    ) -> Generator[Outcome, None, None]:
+        yield from self._run.map_here(task, items) if self._here else self._run.map(task, items, label)
+
+    def map_here(self, task: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+        return self._run.map_here(task, items)
+
+    def progress(self, steps: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
+        return self._run.progress(steps, label, total)

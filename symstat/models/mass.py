@@ -11,9 +11,8 @@ from symstat.imaging.maps import protein_body, smoothed_to_domains
 _CUBIC_ANGSTROM_PER_KDA = 1210.0
 _SOLVENT_ANGSTROM = (4.0, 20.0)  # from the protein; further out, neighbours raise the level
 _LEAST_DENSITY = 0.1  # of a feature's peak; below it, noise adds more than the feature does
-_DOMAIN_KDA = 25.0
 _BLUR_ANGSTROM = 2.5  # of the envelope and of pose errors
-_LOOSENESS = 1.12  # a protein's radius of gyration, over that of a ball of its volume
+_LOOSENESS = 1.05  # a domain's radius of gyration, over that of a ball of its volume
 
 
 def density_per_kda(symmetric: np.ndarray, grid: Grid) -> float:
@@ -34,13 +33,8 @@ def mass_kda(density: np.ndarray, grid: Grid, per_kda: float) -> float:
 
 
 def protein_spectrum(mass: float, grid: Grid, per_kda: float) -> np.ndarray:
-    """(M,) spectrum of a globular protein of `mass` kDa at the origin, as a blob filter sees it.
-
-    A large protein is no smooth ball. It shows by its domains, whose projection grows with its thickness.
-    """
-    domain = min(mass, _DOMAIN_KDA)
-    radius = _LOOSENESS * np.cbrt(3 * domain * _CUBIC_ANGSTROM_PER_KDA / (4 * np.pi))
+    """(M,) spectrum of a ball of protein of `mass` kDa at the origin."""
+    radius = _LOOSENESS * np.cbrt(3 * mass * _CUBIC_ANGSTROM_PER_KDA / (4 * np.pi))
     phase = 2 * np.pi * radius * grid.radii / grid.field_angstrom
     ball = 3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3
-    blur = grid.gaussian(max(_BLUR_ANGSTROM, grid.pixel_angstrom / 2))
-    return (domain * np.cbrt(mass / domain) * per_kda * ball * blur).astype(np.float32)
+    return (mass * per_kda * ball * grid.gaussian(max(_BLUR_ANGSTROM, grid.pixel_angstrom / 2))).astype(np.float32)

@@ -54,13 +54,17 @@ class Surroundings:
         weights = np.minimum(heights / self.blob_heights[width], np.float32(thresholds.LARGEST_DEFOCUS_WEIGHT))
         values *= weights[:, None]
         values /= self.ring_noise[width][_rings(self.grid)]
-        return np.clip(values, -thresholds.LARGEST_VALUE, thresholds.LARGEST_VALUE, out=values), weights
+        return values, weights
 
 
 @lru_cache(maxsize=4)
 def _rings(grid: Grid) -> np.ndarray:
     """Each pixel's ring. The corners, which no part of the particle reaches, are the last."""
     return np.minimum(np.rint(grid.distances_angstrom(2) / grid.pixel_angstrom), grid.size // 2 + 2).astype(int).ravel()
+
+
+def capped(values: np.ndarray) -> np.ndarray:
+    return np.clip(values, -thresholds.LARGEST_VALUE, thresholds.LARGEST_VALUE)
 
 
 def survey(

@@ -22,12 +22,18 @@ def held_out_test(
     first: int,
     settled: Callable[[HeldOut], bool],
     seed: int,
+    stretches: bool = True,
 ) -> HeldOut:
-    """On the `first` rows, and on three times as many each time that the answer is not `settled`."""
+    """On the `first` rows, and on three times as many each time that the answer is not `settled`.
+
+    With `stretches`, any linear strain of the particle is projected out.
+    """
     parts: list[Gains] = []
     start, stop = 0, first
     while True:
-        parts += run.map(partial(_test_batch, source, probe, seed), source.batches(rows[start:stop]), "Testing it")
+        parts += run.map(
+            partial(_test_batch, source, probe, seed, stretches), source.batches(rows[start:stop]), "Testing it"
+        )
         found = weigh_gains(joined(parts))
         hopeless = found.decoys > thresholds.HOPELESS_Z and stop >= thresholds.HOPELESS_IMAGES
         if settled(found) or hopeless or stop >= len(rows):
@@ -35,6 +41,8 @@ def held_out_test(
         start, stop = stop, 3 * stop
 
 
-def _test_batch(source: Residuals, probe: Probe, seed: int, rows: np.ndarray) -> Gains:
+def _test_batch(source: Residuals, probe: Probe, seed: int, stretches: bool, rows: np.ndarray) -> Gains:
     rng = np.random.default_rng([seed, rows[0]])
-    return held_out_gains(*source.read(rows), source.symmetric, probe, source.surroundings.guarding_outline, rng)
+    return held_out_gains(
+        *source.read(rows), source.symmetric, probe, source.surroundings.guarding_outline, rng, stretches
+    )

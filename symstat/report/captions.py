@@ -30,6 +30,8 @@ _FIXED = {
     "proof is the p-value, not this picture.",
     "confidence": "Left: how sure it is that a particle has the feature. Right: how sure it is, if it does, that its "
     "new pose puts the feature on the site. Particles near 1 in both are the ones to refine without symmetry.",
+    "variation": "Three sections of the symmetric map, yellow where the particles differ most from it and from each "
+    "other. This is one leading pattern of variation, spread over all equivalent places.",
     "copies": "The estimated share of particles that carry 0, 1, 2 or more copies of the feature, on places that the "
     "symmetry makes equivalent. A particle's new pose puts one of its copies on the site.",
     "fsc": "How well two maps, each made without symmetry from half of the particles, agree at each level of detail. "
@@ -58,7 +60,7 @@ def _dots(summary: dict[str, Any]) -> str:
 
 
 def _sphere(summary: dict[str, Any]) -> str:
-    if summary.get("detected"):
+    if "asymmetric.mrc" in summary["files"]:
         return (
             f"{_dots(summary)} These are the assigned poses, with no symmetry applied. Gaps are views that are "
             "missing, or in which the feature is hard to see."

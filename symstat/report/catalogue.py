@@ -12,7 +12,7 @@ from symstat.errors import InputError
 from symstat.report.curves import draw_comparison, draw_confidence, draw_copies, draw_fsc, draw_spread
 from symstat.report.directions import draw_sphere, draw_unit
 from symstat.report.gallery import draw_gallery, gallery_inches
-from symstat.report.maps import draw_projections, draw_slices
+from symstat.report.maps import draw_projections, draw_slices, draw_variation
 from symstat.report.presentation import presentation_of
 from symstat.report.rounds import draw_rounds
 from symstat.report.sites import draw_sites
@@ -40,6 +40,7 @@ _KINDS = {
     "sites": _Kind("Sites in the asymmetric unit", draw_sites, (10, 5.2)),
     "slices": _Kind("Slices through the site", draw_slices, (8, 8.4)),
     "projections": _Kind("Projections of the maps", draw_projections, (8, 8.4)),
+    "variation": _Kind("Where the particles vary", draw_variation, (10, 3.6)),
     "confidence": _Kind("Confidence in each particle", draw_confidence, (10, 3.4)),
     "copies": _Kind("Copies per particle", draw_copies, (10, 3.4)),
     "fsc": _Kind("Agreement of the half maps (FSC)", draw_fsc, (10, 3.6)),

@@ -30,10 +30,16 @@ def draw_comparison(figure: Figure, result: StoredResult) -> None:
 
 
 def draw_confidence(figure: Figure, result: StoredResult) -> None:
-    panels = {
-        "feature_probability": "Probability of having the feature",
-        "site_probability": "Probability that the pose puts it on the site",
-    }
+    if "sites" in result.summary:
+        panels = {
+            "feature_probability": "Probability of having the feature",
+            "site_probability": "Probability that the pose puts it on the site",
+        }
+    else:
+        panels = {
+            "feature_probability": "Probability of having the structure",
+            "mate_probability": "Probability that the pose is the true one",
+        }
     for index, (name, label) in enumerate(panels.items()):
         axes = place(figure, _MARGINS_INCHES, (index / 2, (index + 1) / 2))
         _histogram(axes, np.clip(mapped_array(result, name), 0, 1), 20, 1.0, label)
@@ -55,7 +61,13 @@ def draw_fsc(figure: Figure, result: StoredResult) -> None:
     axes, frequencies = place(figure, _MARGINS_INCHES), mapped_array(result, "fsc_frequencies")
     curves = (
         ("fsc", "resolution_angstrom", "whole particle", BLUE, "-"),
-        ("fsc_site", "site_resolution_angstrom", "round the site", ORANGE, "--"),
+        (
+            "fsc_site",
+            "site_resolution_angstrom",
+            "round the site" if "sites" in result.summary else "where it differs",
+            ORANGE,
+            "--",
+        ),
     )
     lowest = 0.0
     for name, resolution, label, colour, line in curves:

@@ -51,7 +51,7 @@ def draw_sphere(figure: Figure, result: StoredResult) -> None:
     """Each direction stands for all its symmetry copies, unless `locate` has chosen among them."""
     axes, key = draw_hemispheres(figure, result.group)
     directions, sets = mapped_array(result, "directions"), _sets(result)
-    copies = result.group.matrices[: 1 if result.summary.get("detected") else None]
+    copies = result.group.matrices[: 1 if "asymmetric.mrc" in result.summary["files"] else None]
     rows, operators = np.divmod(_sample(len(directions) * len(copies), MOST_DOTS * (3 if sets else 1)), len(copies))
     shown = np.einsum("ni,nij->nj", directions[rows], copies[operators])
     _draw_dots(axes, on_hemispheres(shown), sets.colours_of(rows) if sets else None)

@@ -17,7 +17,7 @@ from symstat.report.catalogue import draw_figure, figure_names, figure_title
 from symstat.report.methods import REFERENCE, methods
 from symstat.report.presentation import presentation_of
 from symstat.report.ranking import CLASSES_PER_PAGE, class_entries
-from symstat.report.tables import file_table, orientation_table, parameter_table, site_table
+from symstat.report.tables import file_table, orientation_table, parameter_table, region_table, site_table
 from symstat.report.verdict import verdict
 from symstat.report.words import counted
 from symstat.results.folder import StoredResult
@@ -53,7 +53,7 @@ def render_page(result: StoredResult, map_figures: Callable[..., Iterable[_Pictu
         explanation=presentation_of(summary).explanation(summary),
         further=further[len(summary.get("classes", ())) :] if "mean" in summary else further,  # they get a table
         warnings=_warnings(summary),
-        sites=site_table(summary),
+        sites=site_table(summary) or region_table(summary),
         pictures=list(map_figures(partial(_picture, result), _shown_figures(result))),
         orientations=orientation_table(summary),
         parameters=parameter_table(summary),

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Sequence
 
 from symstat.jobs import job_named
-from symstat.options import Source, flag_of
+from symstat.options import MAX_STRUCTURES, Source, flag_of
 from symstat.report.phrases import place_by_axis
 from symstat.report.words import kilodaltons, p_value, percent, tenths
 
@@ -20,9 +20,19 @@ _FILES = {
     "symmetric.mrc": "The map with symmetry imposed",
     "asymmetric.mrc": "The map without symmetry, from the assigned poses",
     "difference.mrc": "What the asymmetric map has over the symmetric one",
-    "half1.mrc": "First half map, without symmetry",
-    "half2.mrc": "Second half map, without symmetry",
-    "mask.mrc": "Soft mask round site 1, for a local refinement",
+    "half1.mrc": "First half map",
+    "half2.mrc": "Second half map",
+    "mask.mrc": "Soft mask round what breaks the symmetry, for a local refinement",
+    "variation.mrc": "How much the particles vary at each place",
+    "standard.star": "The particles, with poses in the standard frame of their true symmetry",
+    "standard.mrc": "The map in that frame",
+    "symmetric.star": "The particles that are likelier symmetric",
+    **{f"structure{number}.star": f"The particles with structure {number}" for number in range(1, MAX_STRUCTURES + 1)},
+    **{f"asymmetric{number}.mrc": f"The map of structure {number}" for number in range(2, MAX_STRUCTURES + 1)},
+    **{
+        f"difference{number}.mrc": f"What structure {number} has over the symmetric map"
+        for number in range(2, MAX_STRUCTURES + 1)
+    },
     "summary.json": "All parameters and results",
     "arrays.npz": "The data behind the figures",
 }
@@ -58,6 +68,23 @@ def site_table(summary: dict[str, Any]) -> TextTable | None:
     if len(rows) > 1:
         note += " The poses and maps follow site 1; a later site may lie on any of its symmetry copies."
     return TextTable("Sites", columns, rows, note) if rows else None
+
+
+def region_table(summary: dict[str, Any]) -> TextTable | None:
+    rows = [
+        [
+            str(one["number"]),
+            one["kind"],
+            percent(one["strength"]),
+            ", ".join(tenths(one["position_angstrom"])),
+            f"{one['distance_angstrom']:.0f}",
+            place_by_axis(one),
+        ]
+        for one in summary.get("regions", ())
+    ]
+    columns = ["Region", "Density", "Strength", "x, y, z (Å)", "From centre (Å)", "Place"]
+    note = "Strength is the rms difference from the symmetric map, beside the first region's."
+    return TextTable("Regions that differ most", columns, rows, note) if rows else None
 
 
 def orientation_table(summary: dict[str, Any]) -> TextTable | None:

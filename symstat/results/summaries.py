@@ -88,3 +88,59 @@ class SearchSummary(TypedDict):
     detection_limit_kda: float | None
     confident_particles: int
     crowded: bool
+
+
+class RegionSummary(TypedDict):
+    number: int
+    kind: str
+    strength: float
+    position_angstrom: np.ndarray
+    distance_angstrom: float
+    feature_radius_angstrom: float
+    nearest_axis: int
+    angle_to_axis: float
+    on_axis: bool
+
+
+class VerdictSummary(TypedDict):
+    verdict: str
+    p_value: float
+    variation_p_value: float
+    set_aside: str | None
+    tested_particles: int
+    true_symmetry: str
+    true_order: int
+    asymmetric_share: float
+    regions: list[RegionSummary]
+    detection_limit_kda: float | None
+
+
+class AxisSummary(TypedDict):
+    fold: int
+    direction: np.ndarray
+
+
+class OwnSymmetrySummary(AxisSummary):
+    axis_fold: int
+    position_angstrom: np.ndarray
+
+
+class ShareSummary(TypedDict):
+    number: int
+    share: float
+    particles: int
+
+
+class StructureSummary(TypedDict):
+    true_symmetry: str
+    true_order: int
+    best_symmetry: str
+    true_axes: list[AxisSummary]
+    standard_rotation: np.ndarray
+    asymmetric_share: float
+    structures: list[ShareSummary]
+    regions: list[RegionSummary]
+    own_symmetry: OwnSymmetrySummary | None
+    search_resolution_angstrom: float
+    shared_resolution_angstrom: float | None
+    confident_particles: int

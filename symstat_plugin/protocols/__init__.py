@@ -4,6 +4,7 @@ from symstat_plugin.protocols.classes import SymstatProtAsymmetricClasses
 from symstat_plugin.protocols.cluster import SymstatProtClusterOrientations
 from symstat_plugin.protocols.importing import SymstatProtImportParticles
 from symstat_plugin.protocols.locate import SymstatProtLocateFeatures
+from symstat_plugin.protocols.relax import SymstatProtRelaxSymmetry
 from symstat_plugin.protocols.simulate import SymstatProtSimulateParticles
 from symstat_plugin.protocols.statistics import SymstatProtOrientationStatistics
 
@@ -13,5 +14,6 @@ __all__ = [
     "SymstatProtImportParticles",
     "SymstatProtLocateFeatures",
     "SymstatProtOrientationStatistics",
+    "SymstatProtRelaxSymmetry",
     "SymstatProtSimulateParticles",
 ]

@@ -113,6 +113,16 @@ def add_imaging(form: Any) -> None:
     )
 
 
+def add_view_classes(form: Any) -> None:
+    advanced(
+        form,
+        "numberOfClasses",
+        params.IntParam,
+        "Class averages",
+        "How many averages to make by the assigned views. Empty: as suits the particle count, up to 1,000.",
+    )
+
+
 def add_seed(form: Any) -> None:
     advanced(form, "seed", params.IntParam, "Random seed", "The same seed gives the same result.", 0)
 

@@ -31,7 +31,7 @@ from symstat_plugin.protocols.forms import CONTRASTS
 from symstat_plugin.protocols.job import JobProtocol
 
 IMAGE_FLAGS = {"--resolution": "resolution", "--map": "symmetricVolume", "--contrast": "contrast"}
-_VOLUME_FIELDS = ("symmetricVolume", "searchMask")
+_VOLUME_FIELDS = ("symmetricVolume", "searchMask", "startVolume")
 _HEADERS_TO_CHECK = 200  # the form must answer at once; the command checks all stacks before its long work
 
 

@@ -2,54 +2,31 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
-from pwem.objects import FSC, SetOfAverages, SetOfClasses2D, SetOfFSCs, SetOfParticles, Volume, VolumeMask
+from pwem.objects import SetOfParticles
 from pyworkflow.protocol import params
 from pyworkflow.protocol.constants import LEVEL_ADVANCED
 
 from symstat.errors import InputError
-from symstat.io import read_particles, write_map
+from symstat.io import read_particles
 from symstat.options import LocateOptions
 from symstat.results.folder import StoredResult
 from symstat_plugin.convert.geometry import to_matrices
-from symstat_plugin.convert.images import resampled
-from symstat_plugin.convert.to_star import ITEM_ID
-from symstat_plugin.convert.write_back import Changes, ClassFiller, changed_particles, set_matrix
+from symstat_plugin.convert.write_back import Changes, changed_particles, set_matrix
 from symstat_plugin.protocols import forms
-from symstat_plugin.protocols.image_job import IMAGE_FLAGS, ImageJobProtocol
-
-_PROBABILITIES = {
-    "_symstatFeatureProbability": "feature_probability",
-    "_symstatSiteProbability": "site_probability",
-    "_symstatMateProbability": "mate_probability",
-}
-_COPIES = "_symstatCopies"
+from symstat_plugin.protocols.image_job import IMAGE_FLAGS
+from symstat_plugin.protocols.mates import MATE_OUTPUTS, MateJobProtocol, item_ids
 
 
-class SymstatProtLocateFeatures(ImageJobProtocol):
+class SymstatProtLocateFeatures(MateJobProtocol):
     """Tests whether particles refined with symmetry carry an asymmetric feature. If so, it finds the site, the share
     of particles that have it, and the symmetry mate that is each particle's true pose. The outputs are ready for a
     local refinement in C1."""
 
     _label = "locate asymmetric features"
     _job = "locate"
-    _possibleOutputs: ClassVar[dict[str, type]] = {
-        "outputVolume": Volume,
-        "outputDifferenceVolume": Volume,
-        "outputSymmetricVolume": Volume,
-        "outputMask": VolumeMask,
-        "outputFSCs": SetOfFSCs,
-        "outputParticles": SetOfParticles,
-        "outputWithFeature": SetOfParticles,
-        "outputWithoutFeature": SetOfParticles,
-        "outputConfident": SetOfParticles,
-        "outputSubparticles": SetOfParticles,
-        "outputClasses": SetOfClasses2D,
-        "outputDifferenceAverages": SetOfAverages,
-    }
+    _possibleOutputs: ClassVar[dict[str, type]] = {**MATE_OUTPUTS, "outputSubparticles": SetOfParticles}
     _flags: ClassVar[dict[str, str]] = {
         **IMAGE_FLAGS,
         "--radii": "Search_radii__Å_",  # the name that Scipion gives the line
@@ -102,13 +79,7 @@ class SymstatProtLocateFeatures(ImageJobProtocol):
             "The poses and the maps always follow the best site.",
             defaults.max_sites,
         )
-        forms.advanced(
-            form,
-            "numberOfClasses",
-            params.IntParam,
-            "Class averages",
-            "How many averages to make by the assigned views. Empty: as suits the particle count, up to 1,000.",
-        )
+        forms.add_view_classes(form)
         forms.advanced(
             form,
             "minProbability",
@@ -158,79 +129,14 @@ class SymstatProtLocateFeatures(ImageJobProtocol):
         if options.radii_angstrom and options.radii_angstrom[0] >= box * sampling / 2:
             raise InputError(f"--radii lie outside the box, whose half is {box * sampling / 2:.0f} A. Give less.")
 
-    def _create_outputs(self, result: StoredResult) -> dict[str, Any]:
-        outputs = {"outputSymmetricVolume": self._volume(result, "symmetric.mrc")}
-        if result.summary["detected"]:
-            outputs.update(self._map_outputs(result), **self._particle_outputs(result))
-        else:
-            self._remove_finding()
-            outputs["outputParticles"] = self._new_particles()
-            self._write_back(self._changes(result, obsolete=[*_PROBABILITIES, _COPIES]), outputs["outputParticles"])
-        return {name: outputs[name] for name in self._possibleOutputs if name in outputs}
-
-    def _remove_finding(self) -> None:
-        """The maps and averages of an earlier run with other parameters."""
-        maps = [f"{name}.mrc" for name in ("asymmetric", "difference", "half1", "half2", "mask")]
-        for name in (*maps, "classes.mrcs", "differences.mrcs"):
-            Path(self._getExtraPath(name)).unlink(missing_ok=True)
-
-    def _volume(self, result: StoredResult, name: str, kind: type = Volume) -> Any:
-        path, sampling = self._getExtraPath(name), self.image_geometry()[1]
-        values = resampled(result.image(name), self._to_particle_box(result, smooth=kind is not VolumeMask))
-        write_map(path, values.clip(0, 1) if kind is VolumeMask else values, sampling)
-        volume = kind(location=path)
-        volume.setSamplingRate(sampling)
-        return volume
-
-    def _map_outputs(self, result: StoredResult) -> dict[str, Any]:
-        volume, curves = self._volume(result, "asymmetric.mrc"), self._createSetOfFSCs()
-        volume.setHalfMaps([self._volume(result, name).getFileName() for name in ("half1.mrc", "half2.mrc")])
-        for label, name in (("whole map", "fsc"), ("inside the site's mask", "fsc_site")):
-            curve = FSC(objLabel=label)
-            curve.setData(result.arrays["fsc_frequencies"].tolist(), result.arrays[name].tolist())
-            curves.append(curve)
-        return {
-            "outputVolume": volume,
-            "outputDifferenceVolume": self._volume(result, "difference.mrc"),
-            "outputMask": self._volume(result, "mask.mrc", VolumeMask),
-            "outputFSCs": curves,
-        }
-
-    def _particle_outputs(self, result: StoredResult) -> dict[str, Any]:
-        arrays = result.arrays
-        attributes = {attribute: arrays[name] for attribute, name in _PROBABILITIES.items()}
-        if "copy_probabilities" in arrays:
-            attributes[_COPIES] = arrays["copy_probabilities"].sum(axis=1)
-        changes = self._changes(result, class_numbers=arrays["classes"], attributes=attributes, obsolete=[_COPIES])
-        bound = arrays["feature_probability"] >= 0.5
-        chosen = {"WithFeature": bound, "WithoutFeature": ~bound}
-        if "confident.star" in result.summary["files"]:
-            chosen["Confident"] = np.isin(changes.ids, _item_ids(read_particles(result.folder / "confident.star")))
-        # Scipion cannot open or join an empty set.
-        subsets = {name: self._new_particles(name) for name, rows in chosen.items() if rows.any()}
-
-        def sort(row: int, particle: Any) -> None:
-            for name, subset in subsets.items():
-                if chosen[name][row]:
-                    subset.append(particle)
-
-        particles, classes = self._new_particles(), self._new_classes()
-        pictures = self._representatives(result, "classes.mrcs")
-        filler = ClassFiller(classes, particles, lambda group: group.setRepresentative(pictures[group.getObjId()]))
-        self._write_back(changes, particles, filler, sort)
-        outputs = {f"output{name}": subset for name, subset in subsets.items()}
-        outputs.update(outputParticles=particles, outputClasses=classes)
-        outputs["outputDifferenceAverages"] = self._averages(
-            self._representatives(result, "differences.mrcs"), "differences"
-        )
-        if "subparticles.star" in result.summary["files"]:
-            outputs["outputSubparticles"] = self._subparticles(result, changes)
-        return outputs
+    def _more_outputs(self, result: StoredResult) -> dict[str, Any]:
+        wanted = "subparticles.star" in result.summary["files"]
+        return {"outputSubparticles": self._subparticles(result, self._found_changes(result))} if wanted else {}
 
     def _subparticles(self, result: StoredResult, changes: Changes) -> SetOfParticles:
         table, output = read_particles(result.folder / "subparticles.star"), self._new_particles("Subparticles")
         output.setIsSubparticles(True)
-        rows = {item_id: row for row, item_id in enumerate(_item_ids(table).tolist())}
+        rows = {item_id: row for row, item_id in enumerate(item_ids(table).tolist())}
         matrices = to_matrices(table.poses, table.origins_angstrom / table.pixel_size_angstrom[:, None])
         for _, particle in changed_particles(self.inputParticles.get(), changes):
             row = rows.get(particle.getObjId())
@@ -243,7 +149,3 @@ class SymstatProtLocateFeatures(ImageJobProtocol):
                 )
             output.append(particle)
         return output
-
-
-def _item_ids(particles: Any) -> np.ndarray:
-    return particles.table.numbers(ITEM_ID).astype(int)

@@ -31,6 +31,8 @@ class SymstatProtSimulateParticles(SymstatProtocol):
         "--box": "boxSize",
         "--snr": "snr",
         "--occupancy": "occupancy",
+        "--asymmetry": "asymmetry",
+        "--site": "Direction_of_the_protein",  # the name that Scipion gives the line
     }
 
     def _defineParams(self, form: Any) -> None:
@@ -71,6 +73,15 @@ class SymstatProtSimulateParticles(SymstatProtocol):
         forms.advanced(
             form, "withCtf", params.BooleanParam, "CTF and shifts?", "No gives centred images without a CTF.", True
         )
+        forms.advanced(
+            form,
+            "asymmetry",
+            params.EnumParam,
+            "Asymmetry",
+            "A bound protein is a case for locating. Subunits that each lie a little differently are one for relaxing.",
+            0,
+            choices=["one bound protein", "unequal subunits"],
+        )
         forms.add_seed(form)
         forms.add_threads(form)
 
@@ -87,6 +98,7 @@ class SymstatProtSimulateParticles(SymstatProtocol):
             snr_db=self.snr.get(),
             occupancy=self.occupancy.get(),
             site=site,
+            asymmetry=("feature", "unequal")[self.asymmetry.get()],
             no_ctf=not self.withCtf.get(),
         )
 
@@ -118,6 +130,8 @@ class SymstatProtSimulateParticles(SymstatProtocol):
         summary = json.loads((self.result_folder() / "summary.json").read_text(encoding="utf-8"))
         options, site = summary["parameters"], ", ".join(f"{value:.0f}" for value in summary["site_angstrom"])
         protein = f"{options['occupancy']:.0%} carry a protein at ({site}) A, or at a symmetry copy of that place"
+        if options.get("asymmetry") == "unequal":
+            protein = f"{options['occupancy']:.0%} have unequal subunits"
         return [
             f"{options['particles']} simulated {summary['symmetry']} particles at {options['snr_db']:g} dB.",
             f"{protein if options['occupancy'] else 'None carries a protein'}.",

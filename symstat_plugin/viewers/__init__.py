@@ -1,5 +1,10 @@
 """The viewers behind "Analyze results". They show the figures of the report, and draw none of their own."""
 
-from symstat_plugin.viewers.results import SymstatClassesViewer, SymstatLocateViewer, SymstatOrientationsViewer
+from symstat_plugin.viewers.results import (
+    SymstatClassesViewer,
+    SymstatLocateViewer,
+    SymstatOrientationsViewer,
+    SymstatRelaxViewer,
+)
 
-__all__ = ["SymstatClassesViewer", "SymstatLocateViewer", "SymstatOrientationsViewer"]
+__all__ = ["SymstatClassesViewer", "SymstatLocateViewer", "SymstatOrientationsViewer", "SymstatRelaxViewer"]

@@ -24,6 +24,7 @@ from symstat_plugin.protocols import (
     SymstatProtClusterOrientations,
     SymstatProtLocateFeatures,
     SymstatProtOrientationStatistics,
+    SymstatProtRelaxSymmetry,
 )
 
 _ANSWER_WIDTH = 72
@@ -129,3 +130,10 @@ class SymstatLocateViewer(ResultViewer):
 
     _label = "located features"
     _targets: ClassVar[list[type]] = [SymstatProtLocateFeatures]
+
+
+class SymstatRelaxViewer(ResultViewer):
+    """The verdict, the true symmetry, the maps, and the confidence in each particle's pose."""
+
+    _label = "relaxed symmetry"
+    _targets: ClassVar[list[type]] = [SymstatProtRelaxSymmetry]

@@ -13,7 +13,7 @@ import pytest
 
 from symstat.execution.destination import work_folder
 
-JOBS = {"classify": ["--sym", "D3", "--clusters", 4], "locate": ["--sym", "D3"]}
+JOBS = {"classify": ["--sym", "D3", "--clusters", 4], "locate": ["--sym", "D3"], "relax": ["--sym", "D3"]}
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +49,8 @@ def test_threads_change_nothing(simulated, unbroken, tmp_path, job):
 
 
 @pytest.mark.parametrize(
-    ("job", "checkpoints"), [("classify", ["read-0", "classes-0"]), ("locate", ["symmetric", "site-1"])]
+    ("job", "checkpoints"),
+    [("classify", ["read-0", "classes-0"]), ("locate", ["symmetric", "site-1"]), ("relax", ["structure", "final"])],
 )
 def test_a_kill_and_an_interrupt_resume(simulated, unbroken, tmp_path, job, checkpoints):
     out = tmp_path / "out"
@@ -105,7 +106,8 @@ def test_dask_gives_the_same_result_even_if_a_worker_dies(simulated, unbroken, t
         with distributed.Client(scheduler_file=str(contact)) as client:
             client.wait_for_workers(2, timeout=120)
             options = ["--scheduler", client.scheduler.address]
-            known.run("classify", simulated, tmp_path / "classify", *JOBS["classify"], *options)
+            for name in ("classify", "relax"):
+                known.run(name, simulated, tmp_path / name, *JOBS[name], *options)
             assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
         job = known.start("locate", simulated, *JOBS["locate"], *options, "--out", tmp_path / "locate")
         wait_until(lambda: any(work_folder(tmp_path / "locate").glob("*/residuals-0.npz")), job)

@@ -44,6 +44,7 @@ def test_site_occupancy_and_poses(octahedral, result):
         False,
         False,
     )
+    assert summary["whole_particle_gain"] is None
     assert summary["confident_particles"] == len(read_particles(out / "confident.star"))
     assert site["occupancy"] == pytest.approx(octahedral.bound.mean(), abs=0.06)
     particles = read_particles(out / "particles.star")

@@ -62,10 +62,12 @@ def test_noise_alone_is_no_evidence():
     assert judgement.decoy_p_value > 0.01 and not judgement.cause
 
 
-@pytest.mark.parametrize(("symbol", "poses_fit_noise"), [("C5", True), ("C2", True), ("C5", False)])
-def test_variance_in_both_signs_is_called_variation(symbol, poses_fit_noise):
+@pytest.mark.parametrize(
+    ("symbol", "poses_fit_noise", "spread"), [("C5", True, 1.2), ("C2", True, 1.2), ("C5", False, 1.2), ("C2", True, 8)]
+)
+def test_variance_in_both_signs_is_called_variation(symbol, poses_fit_noise, spread):
     scene = Scene(symbol, 6)
-    scene.add(scene.rng.normal(0, 1.2, scene.places.shape[:2]))
+    scene.add(scene.rng.normal(0, spread, scene.places.shape[:2]))
     judgement = scene.judged(poses_fit_noise)
     assert judgement.decoy_p_value < 1e-10 and judgement.p_value > 0.01 and judgement.cause == "variation"
 

@@ -58,7 +58,7 @@ class Counting:
 
     seen: tuple = ()
 
-    def gather(self, batches):
+    def gather(self, batches, own_set):
         return np.concatenate([batch.poses[:, 0, 0] for batch in batches])
 
     def updated(self, sums):

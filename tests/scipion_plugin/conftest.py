@@ -76,6 +76,13 @@ def located(project, imported):
 
 
 @pytest.fixture(scope="session")
+def relaxed(project, located):
+    """Only as far as C2, from particles that already carry the probabilities of another job."""
+    values = {"symmetryGroup": "D3", "resolution": 27.5, "targetSymmetry": "C2"}
+    return finished(project, protocols.SymstatProtRelaxSymmetry, inputParticles=(located, "outputParticles"), **values)
+
+
+@pytest.fixture(scope="session")
 def classified(project, imported):
     return finished(
         project,

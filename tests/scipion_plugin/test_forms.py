@@ -20,10 +20,11 @@ from symstat_plugin.protocols import SymstatProtClusterOrientations as Cluster
 from symstat_plugin.protocols import SymstatProtImportParticles as Import
 from symstat_plugin.protocols import SymstatProtLocateFeatures as Locate
 from symstat_plugin.protocols import SymstatProtOrientationStatistics as Statistics
+from symstat_plugin.protocols import SymstatProtRelaxSymmetry as Relax
 from symstat_plugin.protocols import SymstatProtSimulateParticles as Simulate
 
 pytestmark = pytest.mark.usefixtures("in_project")
-ALL = [Simulate, Import, Statistics, Cluster, Classes, Locate]
+ALL = [Simulate, Import, Statistics, Cluster, Classes, Locate, Relax]
 
 
 def test_scipion_finds_everything():
@@ -33,7 +34,7 @@ def test_scipion_finds_everything():
     assert Locate.getClassLabel() == "symstat - locate asymmetric features"
     assert Locate.getPluginLogoPath().endswith("symstat_logo.png")
     templates = {template.getObjId() for template in symstat_plugin.Plugin().getTemplates()}
-    assert templates == {"symstat-demo", "symstat-classes", "symstat-locate"}
+    assert templates == {"symstat-demo", "symstat-classes", "symstat-locate", "symstat-relax"}
 
 
 def test_every_protocol_is_in_the_tree():
@@ -51,7 +52,7 @@ def test_discovery_loads_no_compiler_or_solver():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("kind", [Statistics, Cluster, Classes, Locate])
+@pytest.mark.parametrize("kind", [Statistics, Cluster, Classes, Locate, Relax])
 def test_only_particles_and_symmetry_are_asked_for(project, imported, kind):
     run = new_run(project, kind, inputParticles=(imported, "outputParticles"), symmetryGroup="d3")
     shown = dict(run.getDefinition().getSection("Input").iterParams())
@@ -70,12 +71,17 @@ def another_value(param, value):
     return (value or 0) + 1
 
 
-@pytest.mark.parametrize("kind", [Simulate, Statistics, Cluster, Classes, Locate])
+@pytest.mark.parametrize("kind", [Simulate, Statistics, Cluster, Classes, Locate, Relax])
 def test_every_field_reaches_the_command(project, classified, located, kind):
     """Each changes the command line, which the command reads back as the same options."""
     source = {} if kind is Simulate else {"inputParticles": (classified, "outputParticles")}
     fixed = {"symmetryGroup": "D3", **source, **({"outerRadius": 200} if kind is Locate else {})}
-    inputs = {"symmetricVolume": "outputVolume", "searchMask": "outputMask", "comparedParticles": "outputParticles"}
+    inputs = {
+        "symmetricVolume": "outputVolume",
+        "searchMask": "outputMask",
+        "startVolume": "outputVolume",
+        "comparedParticles": "outputParticles",
+    }
 
     def line(run):
         return [*arguments_of(run._options()), *arguments_of(run._execution())]
@@ -114,6 +120,9 @@ def test_every_field_reaches_the_command(project, classified, located, kind):
         (Locate, {"innerRadius": 100}, '"Search radii" has an inner radius but no outer'),
         (Locate, {"innerRadius": 100, "outerRadius": 50}, '"Search radii" takes the inner radius first'),
         (Locate, {"minProbability": 90}, '"Confident above" must be between 0 and 1'),
+        (Relax, {"symmetryGroup": "C1"}, "no symmetry to relax"),
+        (Relax, {"targetSymmetry": "C4"}, '"Relax only to" must name a smaller group that D3 contains'),
+        (Simulate, {"asymmetry": 1, "siteX": 2}, '"Direction of the protein" places a bound protein'),
         (Simulate, {"boxSize": 33}, '"Box" must be an even number'),
         (Import, {"particlesFile": "absent.star"}, "There is no file 'absent.star'"),
     ],

@@ -171,3 +171,18 @@ def test_subset_and_union_lead_back_to_our_protocols(clustered):
         assert set(column(group, "_symstatCluster")) == {group.getObjId()}
     summary = clustered.stored_result().summary
     assert np.shape([cluster["mean"] for cluster in summary["clusters"]]) == (5, 3, 3)
+
+
+def test_relaxed_particles_also_come_in_the_standard_frame(relaxed):
+    assert "relaxed to C2" in relaxed.summary()[0]
+    for output, name in (
+        (relaxed.outputParticles, "particles.star"),
+        (relaxed.outputStandardParticles, "standard.star"),
+    ):
+        expected, (poses, origins) = read_particles(relaxed.result_folder() / name), poses_and_origins(output)
+        np.testing.assert_allclose(poses, expected.poses, atol=1e-5)
+        np.testing.assert_allclose(origins, expected.origins_angstrom, atol=1e-3)
+    first = relaxed.outputParticles.getFirstItem()
+    assert first.hasAttribute("_symstatMateProbability") and not first.hasAttribute("_symstatSiteProbability")
+    volume = mrcfile.read(relaxed.outputStandardVolume.getFileName())[:, 1:, 1:]
+    assert volume.shape[0] == 48 and np.corrcoef(volume.ravel(), volume[:, ::-1, ::-1].ravel())[0, 1] > 0.98

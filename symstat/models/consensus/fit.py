@@ -93,7 +93,8 @@ def fit_consensus(
     sign = {"white": 1, "black": -1}.get(contrast) or contrast_sign(volume, grid)
     volume = above_solvent(sign * volume, grid)
     if reference is not None:
-        volume = _scaled_to(volume, reference * ball_mask(grid))
+        reference = reference * ball_mask(grid)
+        volume = filter_map(reference, shell_scales(volume, reference))
     sample = split(sample_of(np.concatenate(halves), thresholds.CALIBRATION_PARTICLES, seed), batch_size(grid.size))
     first, model = images.read(sample[0]), _calibrated(run, images, sign, Projector(volume, grid), sample)
     strong = reference is None and _signal_chi_square(model, first.ctfs, first.poses) > thresholds.STRONG_SIGNAL
@@ -122,8 +123,8 @@ def _signal_chi_square(model: SymmetricModel, ctfs: np.ndarray, poses: np.ndarra
     return float(2 * (np.abs(model.projector.project(poses) * ctfs / model.noise) ** 2).sum(axis=1).mean())
 
 
-def _scaled_to(volume: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The user's map with each shell scaled to the data, which takes care of its sign, units and sharpening."""
+def shell_scales(volume: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The factor for each shell of a user's map that fits it to the data's, whatever its sign, units and sharpening."""
     cross, own, theirs = shell_products(volume, reference)
     low = slice(2, max(len(cross) // 2, 4))
     agreement = np.abs(cross / np.maximum(np.sqrt(own * theirs), 1e-300))[low].mean()
@@ -132,7 +133,7 @@ def _scaled_to(volume: np.ndarray, reference: np.ndarray) -> np.ndarray:
             f"The supplied map does not match the particles (mean shell correlation {agreement:.2f}). Give the map of "
             "the same refinement with the right pixel size, or none, to have it reconstructed."
         )
-    return filter_map(reference, cross / (theirs + 1e-12 * theirs.max()))
+    return cross / (theirs + 1e-12 * theirs.max())
 
 
 def _calibrated(

@@ -89,7 +89,12 @@ def _fit_chunk(
 
 
 def without_nuisances(
-    projector: Projector, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, band: np.ndarray
+    projector: Projector,
+    residuals: np.ndarray,
+    ctfs: np.ndarray,
+    poses: np.ndarray,
+    band: np.ndarray,
+    stretches: bool = True,
 ) -> np.ndarray:
     """(N, D, B) versions of whitened residuals, which hold the B coefficients `band`, for (N, 1 + D, 3, 3) poses.
 
@@ -105,6 +110,7 @@ def without_nuisances(
     twice = ((x + 1j * y) ** 2 / (x * x + y * y)).repeat(2)
     real = basis.view(np.float32)
     _add_stretches(real, np.ascontiguousarray(flat[:, 2], np.float32), np.array([twice.real, twice.imag], np.float32))
+    real[:, NUISANCES:kinds] *= stretches
     real = real.reshape(count, tried, kinds + 1, -1)
     own = (real[:, :, :-1] @ real.swapaxes(2, 3)).astype(float)
     first, other = np.broadcast_arrays(own[:, :1], own[:, 1:])

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from symstat.batches import joined
+from symstat.batches import joined, split
 from symstat.models.held_out import Gains, HeldOut, held_out_gains, weigh_gains
 from symstat.models.interface import Scheduler
 from symstat.models.local import thresholds
@@ -28,12 +28,15 @@ def measure_limit(
 ) -> float | None:
     """The mass in kDa, at those of the (P, 3) searched points that lie on the particle's surface."""
     grid, volume, half_set = source.grid, source.symmetric.volume, sum(map(len, halves)) // 2
-    rows = np.concatenate([half[: thresholds.PLANTED_PARTICLES // 2] for half in halves])
-    parts = [np.sort(part) for part in np.array_split(rows, thresholds.PLANTED_SITES)]
-    tasks = list(zip(parts, surface_sites(volume, grid, points, len(parts), seed)))
+    rows = np.stack([half[: min(map(len, halves))] for half in halves], axis=1).ravel()[: thresholds.PLANTINGS]
+    parts = split(rows, thresholds.PLANTINGS_PER_SITE)
+    # A small set is used several times over, with other sites and decoys.
+    parts = [np.sort(part) for part in parts] * -(-thresholds.PLANTINGS // len(rows))
+    tasks = list(zip(range(len(parts)), parts, surface_sites(volume, grid, points, len(parts), seed)))
 
-    def test(plant: Plant) -> HeldOut:
-        return weigh_gains(joined(run.map(partial(_test_planted, source, plant, seed), tasks, "Planting a feature")))
+    def test(plant: Plant, count: int) -> HeldOut:
+        chosen = tasks[: -(-count // len(parts[0]))]
+        return weigh_gains(joined(run.map(partial(_test_planted, source, plant, seed), chosen, "Planting a feature")))
 
     def measure() -> float | None:
         power, per_kda = source.ctf_power(halves[0]), density_per_kda(volume, grid)
@@ -42,11 +45,11 @@ def measure_limit(
     return run.checkpoint("limit", measure)
 
 
-def _test_planted(source: Residuals, plant: Plant, seed: int, task: tuple[np.ndarray, np.ndarray]) -> Gains:
-    (rows, site), surroundings = task, source.surroundings
+def _test_planted(source: Residuals, plant: Plant, seed: int, task: tuple[int, np.ndarray, np.ndarray]) -> Gains:
+    (number, rows, site), surroundings = task, source.surroundings
     batch = source.read(rows)
     plant.add_to(*batch, site, source.group, source.grid)
     height = float(np.clip(plant.height, thresholds.FAINT_HEIGHT, 2 * thresholds.FAINT_HEIGHT))
     probe = BlobProbe(Candidate(site, plant.width, height, 0), source.group, surroundings)
-    rng = np.random.default_rng([seed, rows[0]])
+    rng = np.random.default_rng([seed, number])
     return held_out_gains(*batch, source.symmetric, probe, surroundings.guarding_outline, rng)

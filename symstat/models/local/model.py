@@ -50,7 +50,7 @@ class LocalModel:
         scores, norms = feature.score_mates(*batch, [feature.template], tempered=False)
         return posteriors(scores[0], norms[0], 1.0, feature.occupancy)[2] - lacking
 
-    def gather(self, batches: Iterable[Whitened]) -> PatchSums:
+    def gather(self, batches: Iterable[Whitened], own_set: int) -> PatchSums:
         feature, template, found = self.feature, self.feature.template, []
         sums = empty_patch_sums(template)
         for residuals, ctfs, poses in batches:

@@ -18,7 +18,7 @@ from symstat.models.surroundings import Surroundings
 from symstat.symmetry import PointGroup
 
 _MASSES_KDA = np.geomspace(0.1, 2000, 120)
-_STEPS = 5
+_ROUGH_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def surface_sites(symmetric: np.ndarray, grid: Grid, points: np.ndarray, count: 
 
 
 def detection_limit_kda(
-    test: Callable[[Plant], HeldOut],
+    test: Callable[[Plant, int], HeldOut],
     surroundings: Surroundings,
     ctf_power: np.ndarray,
     per_kda: float,
@@ -65,10 +65,10 @@ def detection_limit_kda(
     significance: float,
     least_z: float = 0.0,
 ) -> float | None:
-    """The mass that would be found about three times in four with `half_set` images a half; None if none would.
+    """The mass that would be found about two times in three with `half_set` images a half; None if none would.
 
-    `test` plants in a sample and tests it. The mass is adjusted until the sample just shows it, and then scaled to the
-    whole set. `ctf_power` is the mean whitened one, per shell.
+    `test` plants in that many images and tests them. The mass is adjusted until they show it clearly, and then scaled
+    to the whole set. `ctf_power` is the mean whitened one, per shell.
     """
     grid = surroundings.grid
     spectra = np.stack([protein_spectrum(mass, grid, per_kda) for mass in _MASSES_KDA])
@@ -76,26 +76,33 @@ def detection_limit_kda(
     power = 2 * ctf_power[grid.shells]
     by_width = (spectra * power) @ filters.T / np.sqrt(filters**2 @ power)
     by_width /= surroundings.ring_noise[:, int(0.8 * min(surroundings.typical_radius, grid.size / 2))]
-    heights = np.maximum.accumulate(np.maximum(by_width.max(axis=1), 1e-9))
-    passing = -special.ndtri(significance / 8)
+    # A large protein is no smooth ball. It shows by its domains, whose projection grows with its thickness.
+    domain = int((by_width.max(axis=1) / np.cbrt(_MASSES_KDA)).argmax())
+    thickness = np.cbrt(_MASSES_KDA[domain:, None] / _MASSES_KDA[domain])
+    spectra[domain:], by_width[domain:] = spectra[domain] * thickness, by_width[domain] * thickness
+    heights, passing = np.maximum(by_width.max(axis=1), 1e-9), -special.ndtri(significance / 8)
+    guarding = passing / thresholds.FURTHER_CHANCES
 
-    def shortfall(found: HeldOut, count: int, floor: float = 0.0) -> float:
-        """The factor that the height lacks. Variance grows with its square, skewness with its cube."""
-        needs = [(max(thresholds.SEARCH_Z, passing + 1, least_z), found.decoys, 2)]
-        needs += [(passing / thresholds.FURTHER_CHANCES, found.over_particle, 2)] * surroundings.crowded
-        needs += [(passing / thresholds.FURTHER_CHANCES, max(found.negative, found.two_peaks), 3)] * (
-            not surroundings.plain
-        )
-        scale = np.sqrt(found.count / count)
-        return max((max(need, floor) / max(z, 0.5) * scale) ** (1 / power) for need, z, power in needs)
+    def shortfall(found: HeldOut, count: int, measurable: bool = False) -> float:
+        """The factor that the height lacks. Variance grows with its square, and skewness with its cube."""
+        main = max(thresholds.SEARCH_Z, passing + 0.6, least_z)
+        needs = [(thresholds.MEASURABLE_Z if measurable else main, found.decoys, 2)]
+        guard = thresholds.MEASURABLE_GUARD_Z if measurable else guarding
+        needs += [(guard, found.over_particle, 2)] * surroundings.crowded
+        needs += [(guard, max(found.negative, found.two_peaks), 3)] * (not surroundings.plain)
+        return max((need / max(z, 0.5) * np.sqrt(found.count / count)) ** (1 / power) for need, z, power in needs)
+
+    def tested(height: float, count: int) -> tuple[float, HeldOut]:
+        step = min(int(np.searchsorted(heights, height)), len(heights) - 1)
+        return heights[step], test(Plant(spectra[step], int(by_width[step].argmax()), float(heights[step])), count)
 
     height = thresholds.FAINT_HEIGHT
-    for _ in range(_STEPS):
-        step = min(int(np.searchsorted(heights, height)), len(heights) - 1)
-        found = test(Plant(spectra[step], int(by_width[step].argmax()), float(heights[step])))
-        lacking = shortfall(found, found.count, thresholds.MEASURABLE_Z)
-        if 0.92 < lacking < 1.06:
+    for _ in range(_ROUGH_STEPS):
+        height, found = tested(height, thresholds.ROUGH_PLANTINGS)
+        lacking = max(shortfall(found, thresholds.PLANTINGS, True), shortfall(found, half_set))
+        height *= np.clip(lacking, 0.6, 1.6)
+        if 0.75 < lacking < 1.15:
             break
-        height = heights[step] * np.clip(lacking, 0.5, 2)
-    needed = heights[step] * shortfall(found, half_set)
+    height, found = tested(height, thresholds.PLANTINGS)
+    needed = height * shortfall(found, half_set)
     return None if needed > heights[-1] else float(np.interp(needed, heights, _MASSES_KDA))

@@ -12,7 +12,7 @@ from symstat.models.blobs import BLOB_BAND
 from symstat.models.interface import Scores
 from symstat.models.local import thresholds
 from symstat.models.local.search import Candidate
-from symstat.models.surroundings import Surroundings
+from symstat.models.surroundings import Surroundings, capped
 from symstat.symmetry import PointGroup
 
 
@@ -41,10 +41,11 @@ class BlobProbe:
         )
         positions = projected_copies(poses, self.group, self.candidate.position)
         x, y = np.moveaxis(np.rint(positions).astype(int) + size // 2, -1, 0)
-        correlations = height * np.take_along_axis(values.reshape(len(poses), self.decoys, 1, -1), y * size + x, axis=3)
+        at_copies = np.take_along_axis(values.reshape(len(poses), self.decoys, 1, -1), y * size + x, axis=3)
+        correlations = height * capped(at_copies)
         norms = (height * spread.reshape(len(poses), self.decoys, 1, 1)) ** 2
         weights = [
             np.ones_like(correlations),
             *([] if outlines is None else [within_at(outlines[:, :, None], positions)]),
         ]
-        return [Scores(correlations * weight, norms * weight**2 / 2) for weight in weights]
+        return [Scores(correlations * weight, norms * weight**2 / 2, at_copies) for weight in weights]

@@ -19,7 +19,7 @@ from symstat.imaging.resample import cache_sized
 from symstat.models.blobs import BLOB_BAND, FINEST_PIXELS, blob_widths_pixels, equalised
 from symstat.models.held_out import decoy_poses
 from symstat.models.local import thresholds
-from symstat.models.surroundings import Surroundings
+from symstat.models.surroundings import Surroundings, capped
 from symstat.symmetry import PointGroup
 
 _LOW = thresholds.FAINT_HEIGHT
@@ -128,7 +128,9 @@ def search_sums(
     averages = np.empty((len(contrast), 2, 8 * len(points)), np.float32)
     residuals, ctfs = equalised(band.cut(residuals)), band.cut(ctfs)
     for rows in cache_sized(len(poses)):
-        by_width = [surroundings.blob_scores(residuals[rows], ctfs[rows], width)[0] for width in range(len(widths))]
+        by_width = [
+            capped(surroundings.blob_scores(residuals[rows], ctfs[rows], width)[0]) for width in range(len(widths))
+        ]
         mates = tried[rows, :, None] @ operators
         for pair, own_gains in zip(pairs, gains):
             values = np.stack([by_width[width] * weights for width, weights in pair], axis=1)

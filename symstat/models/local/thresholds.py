@@ -43,8 +43,8 @@ CONFIRMING_PARTICLES = 10000  # per half; what single views show is clear long b
 CONFIDENT = 0.9  # the probability from which a particle counts as placed
 
 # The detection limit
-PLANTED_PARTICLES, PLANTED_SITES = 2000, 12
+PLANTINGS, ROUGH_PLANTINGS, PLANTINGS_PER_SITE = 7000, 1500, 100  # give the limit to about 15%
 ABOVE_SURFACE_ANGSTROM = 12.0  # the centre of a small bound protein
-SEARCH_Z = 4.0  # in one half set; below it, the search mostly prefers a peak of noise
-FURTHER_CHANCES = 1.35  # what the other half set and the fitted shape are worth to the guarding tests, in z
-MEASURABLE_Z = 4.0  # a z-score is good to 1, so a lower one would say little about the mass
+SEARCH_Z = 3.7  # in one half set; below it, the search mostly prefers a peak of noise
+FURTHER_CHANCES = 1.4  # what the other half set and the fitted shape are worth to the guarding tests, in z
+MEASURABLE_Z, MEASURABLE_GUARD_Z = 8.0, 5.5  # a z-score is good to 1, so lower ones say little about the mass

@@ -30,6 +30,12 @@ def _verdict(summary: dict[str, Any]) -> str:
         )
         if summary["confident_particles"] < 0.02 * first["occupancy"] * summary["particle_count"]:
             answer += " With so few, the mass and the occupancy can be off by a factor of three."
+    if summary.get("whole_particle_gain"):
+        answer += (
+            " It is a piece of something larger: a model of the whole particle explains unseen images "
+            f"{summary['whole_particle_gain']:g} times as well. Run relax, and do not rely on this site's mass or "
+            "copies."
+        )
     lines = [answer + resolution_used(summary)]
     lines += [f"Site {site['number']} ({p_value(site['p_value'])}): {_site(site)}" for site in others]
     return "\n".join([*lines, *doubts(summary)])

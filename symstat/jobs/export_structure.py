@@ -1,0 +1,128 @@
+"""What `relax` gives the user for an ordered structure, or for variation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from symstat.batches import joined
+from symstat.execution.workspace import Workspace
+from symstat.imaging.resample import rotated_map
+from symstat.jobs import export
+from symstat.jobs.preparation import Prepared
+from symstat.models.half_maps import difference_maps, independent_maps
+from symstat.models.local.thresholds import CONFIDENT
+from symstat.models.source import Residuals
+from symstat.models.whole import regions, thresholds
+from symstat.models.whole.final import Assignment, assign, fit_final
+from symstat.models.whole.model import WholeModel
+from symstat.models.whole.search import Found
+from symstat.options import RelaxOptions
+from symstat.results.describe import describe_views
+from symstat.results.describe_structure import describe_regions, describe_structure
+from symstat.results.folder import Result, Table
+from symstat.symmetry.subgroups import as_point_group
+
+
+def export_variation(result: Result, model: WholeModel) -> None:
+    """Which copy varies differs between particles, so the map has the imposed symmetry."""
+    operators = model.group.matrices
+    power = regions.symmetrised(regions.local_power(regions.asymmetry_of(model), model.grid) ** 2, operators)
+    volume = result.images["variation.mrc"] = np.sqrt(np.maximum(power, 0))
+    result.summary["regions"] = describe_regions(
+        regions.highest_regions(volume, model.grid, operators), model.group, False
+    )
+
+
+def export_structure(
+    work: Workspace, result: Result, prepared: Prepared, source: Residuals, found: Found, options: RelaxOptions
+) -> None:
+    """Add the poses, probabilities, maps and class averages to a result that holds the input particles."""
+    images, grid, group = prepared.images, source.grid, source.group
+    final = work.checkpoint(
+        "final", partial(fit_final, work, source, images.shuffled_halves(options.seed), found, options.seed)
+    )
+    tasks = [(rows, images.half_sets[rows]) for rows in images.batches(images.rows)]
+    mates = joined(work.map_with_checkpoints("mates", partial(assign, source, final), tasks, "Assigning mates"))
+    model, particles = replace(final.model, subgroup=final.subgroup), result.tables["particles.star"].particles
+    poses = particles.poses @ group.matrices[mates.operators]
+    grouped = work.meanwhile(partial(export.cluster_views, work, poses, options.classes, options.seed))
+    asymmetry = regions.asymmetry_of(model)
+    differences = _add_maps(work, result, prepared, source, mates, model, asymmetry)
+    views = grouped()
+    export.add_class_averages(work, result, source, views, images.rows, group.matrices[mates.operators])
+
+    peaks = regions.highest_regions(asymmetry, grid, group.matrices[model.subgroup])
+    part = regions.own_symmetry(differences, grid, group, len(model.subgroup))
+    counts, certainty = (
+        np.bincount(mates.structures, minlength=len(model.maps) + 1),
+        mates.presence * mates.mate_probability,
+    )
+    result.summary.update(describe_structure(final, peaks, part, counts, int((certainty >= CONFIDENT).sum())))
+    centre, width = (
+        peaks[0].position_angstrom[None] / grid.pixel_angstrom,
+        2.5 * thresholds.REGION_ANGSTROM / grid.pixel_angstrom,
+    )
+    result.summary["classes"] = describe_views(views.labels, views.frames, centre, [width], grid.size)
+    result.arrays.update(
+        operators=mates.operators,
+        structures=mates.structures,
+        feature_probability=mates.presence,
+        mate_probability=mates.mate_probability,
+    )
+    columns = {
+        "rlnClassNumber": views.labels + 1,
+        "symstatStructure": mates.structures,
+        "symstatFeatureProbability": mates.presence,
+        "symstatMateProbability": mates.mate_probability,
+    }
+    table = result.tables["particles.star"] = Table(particles, poses, columns)
+    if model.mixed:
+        names = ["symmetric.star", *(f"structure{number}.star" for number in range(1, len(counts)))]
+        result.tables.update(
+            {name: table.take(np.flatnonzero(mates.structures == k)) for k, name in enumerate(names) if counts[k]}
+        )
+    if len(model.subgroup) > 1:
+        rotation = as_point_group(group, model.subgroup)[1]
+        result.tables["standard.star"] = Table(replace(particles, source="relion"), poses @ rotation.T, columns)
+        result.images["standard.mrc"] = rotated_map(result.images["asymmetric.mrc"], rotation)
+    else:
+        export.warn_of_crowded_views(result, poses[:, 2], group)
+    if options.min_probability is not None:
+        export.add_confident(result, certainty, options.min_probability)
+
+
+def _add_maps(
+    work: Workspace,
+    result: Result,
+    prepared: Prepared,
+    source: Residuals,
+    mates: Assignment,
+    model: WholeModel,
+    asymmetry: np.ndarray,
+) -> np.ndarray:
+    """Returns the first structure's difference map from each half set."""
+    images, grid, operators = prepared.images, source.grid, source.group.matrices
+    true, symmetric = operators[model.subgroup], result.images["symmetric.mrc"]
+    by_structure = []
+    for number in range(1, len(model.maps) + 1):
+        halves = images.by_half(mates.operators, mates.structures == number)
+        found = work.checkpoint(
+            f"maps-{number}", partial(difference_maps, work, source.images, grid, operators, halves, true)
+        )
+        suffix = str(number) if number > 1 else ""
+        result.images.update(
+            {f"difference{suffix}.mrc": found.mean(axis=0), f"asymmetric{suffix}.mrc": symmetric + found.mean(axis=0)}
+        )
+        by_structure.append(found)
+    halves = images.by_half(mates.half_operators, mates.half_structures == 1)
+    own = work.checkpoint("half-maps", partial(independent_maps, work, images.raw, grid, operators, halves, true))
+    power = regions.local_power(asymmetry, grid)
+    differing = ndimage.binary_dilation(power > thresholds.MASK_LEVEL * power.max(), iterations=2)
+    export.add_half_maps(
+        result, prepared.consensus.sign * own, ndimage.gaussian_filter(np.float32(differing), 1.2), grid
+    )
+    return by_structure[0]

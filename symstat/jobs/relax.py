@@ -1,0 +1,110 @@
+"""Does the whole particle have less symmetry than was imposed, which, and what is each particle's true pose?"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from symstat.errors import InputError
+from symstat.execution.memory import fit_to_budget
+from symstat.execution.workspace import Workspace
+from symstat.imaging.grid import Grid
+from symstat.imaging.reconstruction import ball_mask
+from symstat.io import ImageStacks, Particles
+from symstat.jobs.export_structure import export_structure, export_variation
+from symstat.jobs.images import choose_grid
+from symstat.jobs.preparation import map_on_grid, prepare, store_residuals
+from symstat.models.local.limit import measure_limit
+from symstat.models.local.search import search_points
+from symstat.models.source import Residuals
+from symstat.models.whole import thresholds
+from symstat.models.whole.regions import scaled_start, split_start
+from symstat.models.whole.search import Request, find_structure, training_and_held_out
+from symstat.models.whole.verdict import ORDERED, VARIATION, decide
+from symstat.options import RelaxOptions
+from symstat.results.describe import two_digits
+from symstat.results.describe_structure import describe_verdict
+from symstat.results.folder import Result, Table
+from symstat.symmetry import PointGroup
+from symstat.symmetry.subgroups import target_subgroups
+
+log = logging.getLogger(__name__)
+
+_LEAST_PARTICLES = 100
+_MOST_OPERATORS = 120
+
+
+def relax(
+    work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: RelaxOptions
+) -> Result:
+    grid = choose_grid(particles, stacks.box, options.resolution_angstrom)
+    request = _request(len(particles), grid, group, options)
+    in_memory = min(len(particles), thresholds.FINAL_PARTICLES) * 24 * len(grid.indices)
+    fit_to_budget(work, len(particles), grid, shared_bytes=in_memory + 400 * options.structures * grid.size**3)
+    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)))
+    images, consensus = prepared.images, prepared.consensus
+    usable, symmetric = particles.take(images.rows), consensus.model.projector.volume
+    result = Result(
+        "relax",
+        {**describe_verdict(None, group), **prepared.summary()},
+        {"particles.star": Table(usable, usable.poses)},
+        {"rows": images.rows, "operators": np.zeros(len(usable), int)},
+        {"symmetric.mrc": symmetric},
+    )
+    if consensus.better_symbol is None:
+        if request.start is not None:
+            request = replace(request, start=scaled_start(request.start, symmetric))
+        residuals = store_residuals(work, prepared, options.seed, keep_raw=True)
+        source = Residuals.surveyed(work, residuals, images.rows, group, consensus, options.seed)
+        training, held_out = training_and_held_out(images.rows, options.seed)
+        found = work.checkpoint("structure", partial(find_structure, work, source, training, held_out, request))
+        verdict = work.checkpoint(
+            "verdict", partial(decide, work, source, found, held_out, options.significance, options.seed)
+        )
+        result.summary.update(describe_verdict(verdict, group), start=found.start, searched_particles=len(training))
+        if verdict.kind == ORDERED:
+            log.info("The structure holds on particles that the search did not see: p = %.2g.", verdict.p_value)
+            export_structure(work, result, prepared, source, found, options)
+        else:
+            sets = np.array_split(training[: 2 * thresholds.LOCAL_PARTICLES], 2)
+            limit = measure_limit(
+                work, source, sets, search_points(grid, group), options.significance / 2, options.seed
+            )
+            result.summary["detection_limit_kda"] = limit and two_digits(limit)
+            if verdict.kind == VARIATION:
+                export_variation(result, found.model)
+        work.discard(residuals)
+    if result.summary["verdict"] != ORDERED and options.min_probability is not None:
+        log.warning("No ordered structure was found, so there are no confident particles to write.")
+    result.arrays["directions"] = result.tables["particles.star"].poses[:, 2].astype(np.float32)
+    return result
+
+
+def _request(count: int, grid: Grid, group: PointGroup, options: RelaxOptions) -> Request:
+    """Refuses all that can be known to fail before the images are read."""
+    if not 1 < group.order <= _MOST_OPERATORS:
+        raise InputError(
+            f"Relaxing needs a symmetry of 2 to {_MOST_OPERATORS} operators, and {group} has {group.order}. Give that "
+            "of the refinement."
+        )
+    if count < max(_LEAST_PARTICLES * options.structures, options.classes or 0):
+        raise InputError(
+            f"There are {count} particles. Relaxing needs {_LEAST_PARTICLES} for each structure, and no fewer "
+            "than --classes."
+        )
+    mask = np.clip(map_on_grid(options.mask, grid), 0, 1) * ball_mask(grid) if options.mask else None
+    if mask is not None and (mask > 0.5).sum() < 27:
+        raise InputError(f"--mask is over 0.5 in under 27 voxels of {grid.pixel_angstrom:.1f} A. Give a larger mask.")
+    start = split_start(map_on_grid(options.start, grid) * ball_mask(grid), group) if options.start else None
+    finest = 2 * round(grid.field_angstrom / (options.search_resolution_angstrom or 2 * grid.pixel_angstrom))
+    if not 16 <= finest <= grid.size:
+        raise InputError(
+            f"--search-resolution must be between {2 * grid.pixel_angstrom:.1f} and {grid.field_angstrom / 8:.1f} A "
+            "here. For a finer one, also give --resolution."
+        )
+    return Request(
+        finest, target_subgroups(group, options.to), mask, start, options.structures, options.significance, options.seed
+    )

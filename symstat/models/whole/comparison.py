@@ -1,0 +1,38 @@
+"""Is a local feature a piece of something larger?"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from symstat.models.interface import Scheduler
+from symstat.models.local.fit import Site
+from symstat.models.source import Residuals
+from symstat.models.whole import thresholds
+from symstat.models.whole.model import WholeModel
+from symstat.models.whole.search import local_start
+from symstat.models.whole.support import hull_support
+from symstat.models.whole.training import Binned
+
+_TRAINING, _HELD_OUT, _LEAST = 3000, 600, 200
+
+
+def whole_particle_gain(run: Scheduler, source: Residuals, halves: list[np.ndarray], site: Site) -> float:
+    """How many times better unseen images are predicted once the feature may spread over the whole particle; 1 if
+    the gain is small or unsure."""
+    if min(map(len, halves)) < _LEAST:
+        return 1.0
+    grid, one = source.grid, np.zeros(1, int)
+    blank = WholeModel(np.zeros((1, 4, 4, 4)), np.ones(1), False, one, hull_support(source), grid, source.group)
+    feature = replace(site.feature, template=site.half_templates[0])  # it has not seen the second half
+    start = local_start(replace(site, feature=feature), blank).at_size(min(thresholds.SIZES[1], grid.size))
+    held_out, training = Binned(run, source, halves[1][:_HELD_OUT]), Binned(run, source, halves[0][:_TRAINING])
+    local, whole = (
+        held_out.rate(start),
+        held_out.rate(training.fit(start, thresholds.ROUNDS, "Looking beyond the site")),
+    )
+    larger = whole.beats(local, thresholds.LARGER_Z) and whole.gain > (1 + thresholds.LARGER_FRACTION) * max(
+        local.gain, 0
+    )
+    return whole.gain / max(local.gain, whole.gain / 100) if larger else 1.0

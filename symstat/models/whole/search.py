@@ -1,0 +1,255 @@
+"""Finds the structure that best predicts unseen particles: several starts, finer maps, and a descent through the
+subgroups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from symstat.imaging.grid import soft_edge
+from symstat.imaging.reconstruction import ball_mask
+from symstat.models.interface import Scheduler, Unrecorded
+from symstat.models.local.fit import Site
+from symstat.models.local.region import Region
+from symstat.models.local.search import search_points
+from symstat.models.local.sites import SiteSearch
+from symstat.models.source import Residuals
+from symstat.models.whole import thresholds
+from symstat.models.whole.model import WholeModel
+from symstat.models.whole.spectral import Component
+from symstat.models.whole.support import body_support, hull_support
+from symstat.models.whole.training import Binned, Rated
+from symstat.symmetry.subgroups import subgroups
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user fixes: the `finest` size of the maps, and the subgroups of which one is to be kept, if any.
+
+    The `mask` and the asymmetric part of a `start` are on the working grid.
+    """
+
+    finest: int
+    targets: list[np.ndarray] = field(default_factory=list)
+    mask: np.ndarray | None = None
+    start: np.ndarray | None = None
+    structures: int = 1
+    significance: float = 0.01
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Found:
+    """The best model, how it was started, and of how many it was chosen. `subgroup` is the symmetry to keep: the
+    model's, unless the user asked for another.
+
+    `site` is a confirmed local feature, and `only_local` says that the rest of the particle added nothing to it.
+    """
+
+    model: WholeModel
+    subgroup: np.ndarray
+    start: str
+    tries: int
+    confidence: float
+    site: Site | None
+    only_local: bool
+
+
+def local_start(site: Site, blank: WholeModel) -> WholeModel:
+    """A local feature as a model of the whole particle, whose support is widened to hold it."""
+    template, grid, occupancy = site.feature.template, blank.grid, site.feature.occupancy
+    distances = grid.distances_angstrom(3, template.centre * grid.pixel_angstrom) / grid.pixel_angstrom
+    support = np.maximum(blank.support, soft_edge(distances, 1.5 * template.radius, 2) * ball_mask(grid))
+    maps, mixed = template.in_particle(blank.group.matrices[:1])[None], occupancy < thresholds.SOME_SYMMETRIC
+    return replace(blank, maps=maps, support=support, mixed=mixed, fractions=np.array([occupancy if mixed else 1.0]))
+
+
+def training_and_held_out(rows: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Both shuffled. A large set has rows to spare, which the test may go on to."""
+    rows = np.random.default_rng(seed).permutation(rows)
+    count = min(int((1 - thresholds.HELD_OUT) * len(rows)), thresholds.SEARCH_PARTICLES)
+    return rows[:count], rows[count:]
+
+
+def find_structure(
+    run: Scheduler, source: Residuals, training: np.ndarray, held_out: np.ndarray, request: Request
+) -> Found:
+    """Models are fitted to the `training` rows, and chosen on the `held_out` ones."""
+    return _Search(run, source, training, held_out[: thresholds.MOST_HELD_OUT], request).find()
+
+
+class _Search:
+    def __init__(
+        self, run: Scheduler, source: Residuals, training: np.ndarray, held_out: np.ndarray, request: Request
+    ) -> None:
+        self._run, self._source, self._request, self._rows = run, source, request, training
+        self._training, self._held_out = Binned(run, source, training), Binned(run, source, held_out)
+        self._sizes = [size for size in thresholds.SIZES if size < request.finest - 4] + [request.finest]
+        self._rng, self._tries = np.random.default_rng(request.seed), 0
+
+    def find(self) -> Found:
+        request, site = self._request, None
+        if request.start is not None:
+            starts = {"map": self._climb(replace(self._blank(), maps=request.start[None]), 0)}
+        else:
+            starts = {"spectral": self._spectral()}
+            site = (
+                self._site(self._source)
+                if self._most_symmetric(starts["spectral"]).confidence < thresholds.SURE
+                else None
+            )
+        (best,) = starts.values()
+        if site is not None:
+            start = self._local_start(site, self._blank()).at_size(request.finest)
+            starts["feature"] = self._rate(start)
+            if starts["feature"].gain > best.gain / 2:
+                starts["feature grown"] = self._fit(start)
+        name = max(starts, key=lambda name: starts[name].gain)
+        only_local = name == "feature" and request.structures == 1 and request.finest == self._source.grid.size
+        best = starts[name]
+        if not only_local:
+            best = self._descend(self._with_symmetric_particles(best))
+            for _ in range(request.structures - 1):
+                best = self._one_more_structure(best)
+        best = self._most_symmetric(best)
+        tied = [self._held_out.rate(replace(best.model, subgroup=own, leverage=None)) for own in request.targets]
+        subgroup = max(tied or [best], key=lambda rated: rated.gain).model.subgroup
+        return Found(
+            _commonest_first(best.model), subgroup, name.split()[0], self._tries, best.confidence, site, only_local
+        )
+
+    @cached_property
+    def _hull(self) -> np.ndarray:
+        return hull_support(self._source) if self._request.mask is None else self._request.mask
+
+    def _blank(self, support: np.ndarray | None = None) -> WholeModel:
+        maps, support = np.zeros((1, *[self._sizes[0]] * 3), np.float32), self._hull if support is None else support
+        return WholeModel(maps, np.ones(1), False, np.zeros(1, int), support, self._source.grid, self._source.group)
+
+    def _rate(self, model: WholeModel) -> Rated:
+        self._tries += 1
+        return self._held_out.rate(model)
+
+    def _fit(self, model: WholeModel, rounds: int = thresholds.ROUNDS) -> Rated:
+        return self._rate(self._training.fit(model, rounds, f"Fitting at {2 * model.band.inner.pixel_angstrom:.0f} A"))
+
+    def _component(self, base: WholeModel, rounds: int, window: np.ndarray, unexplained: bool = False) -> np.ndarray:
+        start = Component.from_noise(base, window, self._rng, unexplained)
+        return self._training.fit(start, rounds, "Spectral start").volume
+
+    def _climb(self, model: WholeModel, level: int) -> Rated:
+        """Ever finer maps, from that level on, until the mates are sure."""
+        for size in self._sizes[level:]:
+            rated = self._fit(model.at_size(size))
+            model = rated.model
+            if rated.confidence >= thresholds.SURE:
+                break
+        return rated
+
+    def _spectral(self) -> Rated:
+        blank, level = self._blank(), min(1, len(self._sizes) - 1)
+        best = self._fit(replace(blank, maps=self._component(blank, thresholds.COARSE_ROUNDS, blank.own_support)[None]))
+        if best.confidence >= thresholds.SURE:
+            return best
+        if best.gain < thresholds.CLEAR_START:
+            body = body_support(self._source) if self._request.mask is None else None
+            blank = self._blank(body).at_size(self._sizes[level])
+            component = self._component(blank, thresholds.FINE_ROUNDS, blank.own_support)[None]
+            best = max(best, self._fit(replace(blank, maps=component)), key=lambda rated: rated.gain)
+            if not best.beats(replace(best, logs=0 * best.logs), thresholds.PROMISING_Z):
+                return best
+            level = min(self._sizes.index(best.model.size) + 1, len(self._sizes) - 1)
+            best = self._in_step(best)
+            return self._in_step(self._climb(best.model, level))
+        return self._climb(best.model, level)
+
+    def _in_step(self, best: Rated) -> Rated:
+        if len(best.model.subgroup) > 1 or best.confidence >= thresholds.IN_STEP or best.gain <= 0:
+            return best
+        return self._fit(self._training.synchronise(best.model, self._rng), thresholds.ROUNDS - 1)
+
+    def _site(self, source: Residuals) -> Site | None:
+        request = self._request
+        region, points = Region(source.grid, mask=request.mask), search_points(source.grid, source.group)
+        points = points[region.holds(points @ source.group.matrices).any(axis=0)] if region.limited else points
+        if len(points) == 0:
+            return None
+        sets = [rows[: thresholds.LOCAL_PARTICLES] for rows in np.array_split(self._rows, 2)]
+        sites = (
+            SiteSearch(Unrecorded(self._run), source, sets, points, region, request.significance / 2, request.seed)
+            .find(1)
+            .sites
+        )
+        return sites[0] if sites else None
+
+    def _local_start(self, site: Site, like: WholeModel) -> WholeModel:
+        start = local_start(site, like)
+        return start if self._request.mask is None else replace(start, support=self._request.mask)
+
+    def _with_symmetric_particles(self, best: Rated) -> Rated:
+        if best.model.mixed or best.gain <= 0:
+            return best
+        mixed = self._rate(replace(best.model, mixed=True, fractions=np.array([thresholds.SOME_SYMMETRIC])))
+        if not mixed.beats(best, 1):
+            return best
+        mixed = self._fit(mixed.model, 2 * thresholds.ROUNDS)
+        return mixed if mixed.beats(best) else best
+
+    def _descend(self, best: Rated) -> Rated:
+        """EM stops where the map still has some symmetry, so start afresh among the mates that this leaves open."""
+        while best.gain > 0 and len(self._most_symmetric(best).model.subgroup) > len(best.model.subgroup):
+            base = best.model.at_size(self._sizes[-1])
+            power = ndimage.gaussian_filter(base.maps[0] ** 2, 2)
+            window = base.own_support * np.sqrt(np.minimum(power / (0.2 * power.max() + 1e-30), 1))
+            lower = self._fit(
+                replace(base, maps=base.maps + self._component(base, thresholds.ROUNDS + 1, window)),
+                thresholds.ROUNDS - 1,
+            )
+            if not lower.beats(best) or _negligible(best, lower):
+                break
+            best = lower
+        return best
+
+    def _one_more_structure(self, best: Rated) -> Rated:
+        """It is among the particles that seemed symmetric, a variant of the commonest structure, or a local feature."""
+        model = replace(best.model, mixed=True, fractions=np.minimum(best.model.fractions, thresholds.SOME_SYMMETRIC))
+        model, commonest = replace(model, leverage=None), int(model.fractions.argmax())
+        other = self._component(model, thresholds.FINE_ROUNDS // 2, model.own_support, unexplained=True)
+        apart = replace(model, maps=np.concatenate([model.maps, other[None]]))
+        apart = replace(apart, fractions=np.append(model.fractions, (1 - model.fractions.sum()) / 2))
+        variant = model.maps[commonest] * ndimage.gaussian_filter(
+            self._rng.standard_normal(other.shape), model.size / 10
+        )
+        variant *= 0.5 * np.linalg.norm(model.maps[commonest]) / (np.linalg.norm(variant) + 1e-30)
+        maps, fractions = np.concatenate([model.maps, model.maps[[commonest]] - variant]), model.fractions.copy()
+        maps[commonest] += variant
+        fractions[commonest] /= 2
+        split = replace(model, maps=maps.astype(np.float32), fractions=np.append(fractions, fractions[commonest]))
+        starts, site = [apart, split], self._site(self._source.without(best.model))
+        if site is not None:
+            local = self._local_start(site, model).at_size(model.size)
+            starts.append(replace(apart, maps=np.concatenate([model.maps, local.maps]), support=local.support))
+        return max((self._fit(start, 3 * thresholds.ROUNDS) for start in starts), key=lambda rated: rated.gain)
+
+    def _most_symmetric(self, best: Rated) -> Rated:
+        """The model under the largest subgroup that predicts as well."""
+        model = best.model
+        similar = model.similarities(self._source.read(np.sort(self._rows[:12]))) > thresholds.SIMILAR
+        for subgroup in subgroups(model.group, np.flatnonzero(similar)):
+            if model.group.order > len(subgroup) > len(model.subgroup) and np.isin(model.subgroup, subgroup).all():
+                tied = self._held_out.rate(replace(model, subgroup=subgroup, leverage=None))
+                if not best.beats(tied) or _negligible(tied, best):
+                    return tied
+        return best
+
+
+def _commonest_first(model: WholeModel) -> WholeModel:
+    order = np.argsort(-model.fractions, kind="stable")
+    return replace(model, maps=model.maps[order], fractions=model.fractions[order], leverage=None)
+
+
+def _negligible(simpler: Rated, richer: Rated) -> bool:
+    return richer.gain - simpler.gain < min(thresholds.NEGLIGIBLE_NATS, thresholds.NEGLIGIBLE_FRACTION * richer.gain)

@@ -1,0 +1,130 @@
+"""Compares images with the projections of whole maps at every mate, and back-projects them there.
+
+Images that follow each other with the same pose share their projections. That makes rounds on `binned` images cheap.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Iterator, Sequence
+
+import numpy as np
+
+from symstat.compiled import fast_kernel
+from symstat.imaging.grid import Band
+from symstat.imaging.projection import Projector
+from symstat.imaging.reconstruction import back_project
+from symstat.imaging.spectra import Whitened
+from symstat.models.whole.thresholds import LEAST_WEIGHT
+from symstat.symmetry import PointGroup
+
+_CHUNK_COEFFICIENTS = 150_000  # of all projections at once; keeps them in the cache
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """(n, B) residuals times their CTF, and (n, shells) squared CTFs. Image i has the (G, 3, 3) `mates[views[i]]`."""
+
+    data: np.ndarray
+    ctf_powers: np.ndarray
+    views: np.ndarray
+    mates: np.ndarray
+    band: Band
+
+    def project(self, maps: Sequence[Projector], cosets: np.ndarray) -> np.ndarray:
+        """(views, maps * C, B) projections, averaged within each row of the (C, H) mates `cosets`."""
+        poses = self.mates[:, cosets].reshape(-1, 3, 3)
+        slices = [own.project(poses).reshape(len(self.mates), *cosets.shape, -1) for own in maps]
+        slices = [own[:, :, 0] if cosets.shape[1] == 1 else own.mean(axis=2) for own in slices]
+        return slices[0] if len(slices) == 1 else np.concatenate(slices, axis=1)
+
+    def correlate(self, slices: np.ndarray) -> np.ndarray:
+        """(n, S) with (views, S, B) projections."""
+        return _dots(self.data.view(np.float32), self.views, np.ascontiguousarray(slices).view(np.float32)) * 2
+
+    def norms(self, slices: np.ndarray) -> np.ndarray:
+        """(n, S) squared norms of the projections under each image's CTF."""
+        powers = _powers(np.ascontiguousarray(slices).view(np.float32)) @ self.band.inner.shell_members
+        return _dots(self.ctf_powers, self.views, powers) * 2
+
+    def sum_by_view(self, factors: np.ndarray) -> np.ndarray:
+        """(views, S, B) sums of the images times (n, S) factors."""
+        return _sums(factors.astype(np.float32), self.views, self.data.view(np.float32), len(self.mates)).view(
+            np.complex64
+        )
+
+    def weights_by_view(self, factors: np.ndarray) -> np.ndarray:
+        """The same of the squared CTFs."""
+        return _sums(factors.astype(np.float32), self.views, self.ctf_powers, len(self.mates)).take(
+            self.band.inner.shells, axis=2
+        )
+
+    def insert(self, sums: np.ndarray, cosets: np.ndarray, data: np.ndarray, weights: np.ndarray) -> None:
+        """Back-project (views, C, B) sums and their weights, at all mates of each coset."""
+        view, coset = np.nonzero((weights[:, :, 0] != 0) | (data[:, :, 0] != 0))
+        data, weights = data[view, coset], weights[view, coset]
+        for mate in cosets.T:
+            back_project(sums, self.band.inner, self.mates[view, mate[coset]], data, weights)
+
+
+def chunks(batch: Whitened, band: Band, group: PointGroup) -> Iterator[Chunk]:
+    """The batch's frequencies within the band, in order."""
+    whole, poses = band.inner == band.grid, batch.poses
+    residuals, ctfs = (values if whole else band.cut(values) for values in batch[:2])
+    data, ctf_powers = residuals * ctfs, band.inner.shell_means(ctfs**2)
+    fresh = np.append(True, (poses[1:] != poses[:-1]).any(axis=(1, 2)))
+    starts, views = np.append(np.flatnonzero(fresh), len(poses)), np.cumsum(fresh) - 1
+    step = max(_CHUNK_COEFFICIENTS // (group.order * len(band.kept)), 1)
+    for first in range(0, len(starts) - 1, step):
+        own = starts[first : first + step + 1]
+        rows = slice(own[0], own[-1])
+        yield Chunk(data[rows], ctf_powers[rows], views[rows] - first, poses[own[:-1], None] @ group.matrices, band)
+
+
+@fast_kernel
+def _dots(rows: np.ndarray, views: np.ndarray, others: np.ndarray) -> np.ndarray:
+    out = np.empty((len(rows), others.shape[1]), np.float32)
+    for n in range(len(rows)):
+        for k in range(others.shape[1]):
+            row, other, total = rows[n], others[views[n], k], np.float32(0)
+            for m in range(len(row)):
+                total += row[m] * other[m]
+            out[n, k] = total
+    return out
+
+
+@fast_kernel
+def _powers(parts: np.ndarray) -> np.ndarray:
+    out = np.empty((parts.shape[0], parts.shape[1], parts.shape[2] // 2), np.float32)
+    flat, values = out.ravel(), parts.ravel()
+    for m in range(len(flat)):
+        flat[m] = values[2 * m] ** 2 + values[2 * m + 1] ** 2
+    return out
+
+
+@fast_kernel
+def _sums(weights: np.ndarray, views: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    out = np.zeros((count, weights.shape[1], rows.shape[1]), np.float32)
+    for n in range(len(rows)):
+        for k in range(weights.shape[1]):
+            row, total, weight = rows[n], out[views[n], k], weights[n, k]
+            if abs(weight) > LEAST_WEIGHT:
+                for m in range(len(row)):
+                    total[m] += weight * row[m]
+    return out
+
+
+@fast_kernel
+def less_average(slices: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(views, S + 1, B) real (views, S, B) projections and then a blank one, all less their sum with (S,) weights."""
+    out = np.empty((len(slices), len(weights) + 1, slices.shape[2]), np.float32)
+    for view in range(len(slices)):
+        blank = out[view, -1]
+        blank[:] = 0
+        for k in range(len(weights)):
+            for m in range(len(blank)):
+                blank[m] -= weights[k] * slices[view, k, m]
+        for k in range(len(weights)):
+            for m in range(len(blank)):
+                out[view, k, m] = slices[view, k, m] + blank[m]
+    return out

@@ -1,0 +1,159 @@
+"""What the report says of `relax`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from symstat.report.phrases import (
+    AVERAGED_AWAY,
+    BOXES,
+    CITATION,
+    PANELS,
+    image_preparation,
+    place_by_axis,
+    resolution_used,
+)
+from symstat.report.presentation import Presentation
+from symstat.report.words import counted, kilodaltons, p_value, percent, tenths
+
+_SET_ASIDE = {
+    "neighbours": "There is evidence beside the particle only, as from neighbours, contaminants or the micrograph's "
+    "edge. It is not counted.",
+    "few_images": "There is evidence that rests on about 1% of the images or fewer, as from junk. It is not counted.",
+}
+_STARTS = {
+    "spectral": "the leading component of the residuals' covariance",
+    "feature": "a local feature that was found first",
+    "map": "the supplied map",
+}
+
+
+def _verdict(summary: dict[str, Any]) -> str:
+    if summary["verdict"] == "ordered":
+        return "\n".join(_ordered(summary))
+    test = f"{p_value(summary['p_value'])}; a detection needs less than {summary['parameters']['significance']:g}"
+    if summary["verdict"] == "variation":
+        answer = (
+            f"The particles vary ({p_value(summary['variation_p_value'])}), but have no one ordered asymmetric "
+            "structure "
+            f"that could be shown ({test}). That is how flexing, disorder and pose errors look. The variation is "
+            f"strongest {_where(summary['regions'][0])}; see variation.mrc."
+        )
+    else:
+        answer = f"No asymmetric structure was detected ({test})."
+    limit = summary["detection_limit_kda"]
+    seen = (
+        f"These images would have shown a compact protein of about {kilodaltons(limit)} or more on every particle, or "
+        "a change of like extent. Anything smaller, rarer or mobile is not ruled out."
+        if limit
+        else "These images are too few or too noisy to rule out a change of any size."
+    )
+    limits = " The search was only within the mask." * bool(summary["parameters"]["mask"])
+    aside = [_SET_ASIDE[summary["set_aside"]]] if summary["set_aside"] else []
+    return "\n".join([f"{answer} {seen}{limits}{resolution_used(summary)}", *aside])
+
+
+def _where(region: dict[str, Any]) -> str:
+    return f"{region['distance_angstrom']:.0f} Å from the centre, {place_by_axis(region)}"
+
+
+def _ordered(summary: dict[str, Any]) -> list[str]:
+    true, structures, part = summary["true_symmetry"], summary["structures"], summary["own_symmetry"]
+    main = summary["true_axes"][:1]
+    axes = "".join(
+        f", with its {axis['fold']}-fold along ({', '.join(f'{x:.2f}' for x in axis['direction'])})" for axis in main
+    )
+    relaxed_to = summary["parameters"]["to"]
+    naming = f"it was relaxed to {true}" if relaxed_to else f"the particle is {true}"
+    lines = [
+        f"{summary['symmetry']} was imposed; {naming}{axes} ({p_value(summary['p_value'])}). "
+        f"{percent(summary['asymmetric_share']).capitalize()} of the particles have "
+        f"{'this ordered structure' if len(structures) == 1 else f'one of {len(structures)} structures'}, and "
+        f"{summary['confident_particles']:,} of {summary['particle_count']:,} were placed with a probability of 0.9 or "
+        f"more. The mates were told apart at {summary['search_resolution_angstrom']:.0f} Å."
+    ]
+    if summary["best_symmetry"] != true:
+        lines.append(f"The data themselves are best described by {summary['best_symmetry']}.")
+    if part:
+        lines.append(f"A part with {part['fold']}-fold symmetry of its own sits on a {part['axis_fold']}-fold axis.")
+    if len(structures) > 1:
+        shares = ", ".join(f"{percent(one['share'])} structure {one['number']}" for one in structures)
+        lines.append(f"The shares are {shares}. That they differ is not tested; compare their maps.")
+    first = summary["regions"][0]
+    return [
+        *lines,
+        f"It differs most from the symmetric map {_where(first)}, at "
+        f"({', '.join(tenths(first['position_angstrom']))}) Å.",
+    ]
+
+
+def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
+    sentences = [
+        f"Poses related by the symmetry were treated as equivalent, as in {CITATION}.",
+        image_preparation(summary, parameters),
+    ]
+    if summary["fitting_symmetry"]:
+        return [*sentences, "The images did not fit this symmetry, so no search was made."]
+    sentences += [
+        f"A map of the difference from the symmetric map{' within a mask' * bool(parameters['mask'])} was fitted to "
+        f"{counted(summary['searched_particles'], 'residual image')} by expectation-maximisation over the symmetry "
+        f"mates, starting from {_STARTS[summary['start']]}.",
+        f"It was tested on {counted(summary['tested_particles'], 'other particle')}, against decoy poses and against "
+        f"its own negative ({p_value(summary['p_value'])}, threshold {parameters['significance']:g}).",
+    ]
+    if summary["verdict"] != "ordered":
+        return [*sentences, "No ordered structure was detected, and the poses were left unchanged."]
+    shared = summary["shared_resolution_angstrom"]
+    return [
+        *sentences,
+        f"The largest subgroup that predicted those particles as well was {summary['best_symmetry']}.",
+        *([f"The symmetry was relaxed to {summary['true_symmetry']}."] if parameters["to"] else []),
+        "Each particle was then given its most probable mate.",
+        "Each half map was reconstructed from that half's own images, with mates from a fit to that half alone"
+        + (f" that started from the joint map at {shared:.0f} Å." if shared else "."),
+    ]
+
+
+def _figures(summary: dict[str, Any]) -> list[str]:
+    if summary["verdict"] == "ordered":
+        return ["projections", "slices", "gallery", "confidence", "fsc", "sphere", "unit"]
+    return [*(["variation"] if summary["verdict"] == "variation" else []), "unit", "sphere"]
+
+
+def _captions(summary: dict[str, Any]) -> dict[str, str]:
+    maps = (
+        "Left: the map with symmetry imposed. Middle: the map from the assigned poses. Right: their difference, yellow "
+        "for more density and blue for less. The red circle marks the region that differs most."
+    )
+    shared = summary.get("shared_resolution_angstrom")
+    return {
+        "projections": f"The whole particle seen through, from three sides. {maps}",
+        "slices": f"Three thin sections. {maps} The poses were chosen to fit, so the proof is the p-value.",
+        "gallery": f"Each strip is one view of the particle, from the assigned poses. {PANELS} {BOXES} The box is "
+        "where the region that differs most falls in that view. These averages illustrate and do not test.",
+        "confidence": "Left: how sure it is that a particle has the structure. Right: how sure its new pose is, up to "
+        "the true symmetry. Particles near 1 in both are the ones to refine further.",
+        "fsc": "How well two maps agree that were each made from half of the particles, with mates that this half "
+        f"chose alone{f' from a common start at {shared:.0f} Å' if shared else ''}. They share no map, but do rest on "
+        "the poses of your refinement. The resolution is where a curve falls under 0.143.",
+    }
+
+
+def _explanation(summary: dict[str, Any]) -> str:
+    if summary["verdict"] != "ordered":
+        return f"{AVERAGED_AWAY} Here no ordered structure was found, so the poses are unchanged."
+    star, true = "standard.star" if summary["true_order"] > 1 else "particles.star", summary["true_symmetry"]
+    step = f"To go on, refine {star} in {true}, with local searches only."
+    return f"{AVERAGED_AWAY} Here each particle has been given its true mate. {step}"
+
+
+PRESENTATION = Presentation(
+    "Symmetry relaxation",
+    _verdict,
+    _methods,
+    _figures,
+    off_page=lambda summary: ["unit"] if summary["verdict"] == "ordered" else ["sphere"],
+    captions=_captions,
+    explanation=_explanation,
+    under_wrong_symmetry="Nothing was relaxed",
+)

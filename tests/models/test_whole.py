@@ -1,0 +1,95 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scenes import GRID, raw_images, residuals_of
+from scipy import ndimage, special
+from scipy.spatial.transform import Rotation
+
+from symstat import PointGroup
+from symstat.imaging.grid import Grid
+from symstat.imaging.projection import Projector
+from symstat.imaging.reconstruction import ball_mask
+from symstat.imaging.resample import rotated_map
+from symstat.imaging.spectra import Whitened
+from symstat.models.interface import Serial
+from symstat.models.whole.filtering import Agreement
+from symstat.models.whole.model import WholeModel
+from symstat.models.whole.regions import own_symmetry
+from symstat.models.whole.search import Request, find_structure, training_and_held_out
+from symstat.models.whole.synchronise import synchronised
+from symstat.models.whole.verdict import decide
+
+ALONE, INSIDE = np.zeros(1, int), np.float32(GRID.distances_angstrom(3) < 120)
+
+
+def lumps(rng, count=1):
+    return np.float32([ndimage.gaussian_filter(rng.normal(size=INSIDE.shape), 1) * INSIDE for _ in range(count)])
+
+
+def noisy(spectra, poses, rng):
+    noise = GRID.to_spectra(rng.normal(size=(len(poses), 32, 32)) / 32)
+    return Whitened((spectra + noise).astype("c8"), np.ones(noise.shape, "f4"), poses)
+
+
+@pytest.mark.parametrize("repeats", [1, 4], ids=["exact", "binned"])
+def test_posteriors_are_those_of_brute_force(repeats):
+    rng, group = np.random.default_rng(repeats), PointGroup.parse("D3")
+    maps, fractions = lumps(rng, 2) / 200, np.array([0.5, 0.3])
+    batch = noisy(0, Rotation.random(12, random_state=rng).as_matrix().repeat(repeats, axis=0), rng)
+    seen = np.array([Projector(volume, GRID).project(batch.poses @ g) for volume in maps for g in group.matrices])
+    priors = np.append(fractions.repeat(6) / 6, 0.2)
+    seen = np.concatenate([seen, 0 * seen[:1]]) - np.tensordot(priors[:-1], seen, 1)
+    logs = (np.abs(batch.residuals) ** 2 - np.abs(batch.residuals - seen) ** 2).sum(axis=2).T + np.log(priors)
+    posteriors, totals = WholeModel(maps, fractions, True, ALONE, INSIDE, GRID, group).weigh(batch)
+    np.testing.assert_allclose(posteriors, special.softmax(logs, axis=1), atol=1e-3)
+    np.testing.assert_allclose(totals, special.logsumexp(logs, axis=1), atol=1e-2)
+
+
+def test_the_filter_keeps_what_is_local_and_drops_the_noise_elsewhere():
+    rng = np.random.default_rng(0)
+    signal = 10 * lumps(rng)[0] * (GRID.distances_angstrom(3, np.array([60, 0, 0])) < 45)
+    pair = signal + rng.normal(size=(2, *signal.shape))
+    filtered = Agreement(pair, ball_mask(GRID), GRID)
+    assert np.linalg.norm(filtered.mean() - signal) < 0.55 * np.linalg.norm(signal)
+    assert filtered.degrees_of_freedom < 0.1 * signal.size
+
+
+def test_a_structure_between_the_mates_is_brought_into_step():
+    rng, group = np.random.default_rng(0), PointGroup.parse("C5")
+    truth, poses = lumps(rng) / 70, Rotation.random(1500, random_state=rng).as_matrix()
+    copies = np.array([rotated_map(truth[0], operator) for operator in group.matrices])
+    truth = truth - copies.mean(axis=0)
+    batch = noisy(Projector(truth[0], GRID).project(poses), poses @ group.matrices[rng.integers(5, size=1500)], rng)
+    right = WholeModel(truth, np.ones(1), False, ALONE, INSIDE, GRID, group)
+    found = synchronised(replace(right, maps=-truth), [batch], rng)
+    best, before, after = (model.log_likelihoods(batch).mean() for model in (right, replace(right, maps=-truth), found))
+    assert before < 0.7 * best and after > 0.93 * best
+
+
+def test_a_ring_of_twelve_on_a_five_fold_is_named_and_random_lumps_are_not():
+    grid, group, rng = Grid(48, 240.0), PointGroup.parse("C5"), np.random.default_rng(0)
+
+    def difference(centres):
+        def blobs(points):
+            return sum(np.exp(-(grid.distances_angstrom(3, point) ** 2) / 50) for point in points)
+
+        return np.array([blobs(centres) - blobs(np.concatenate(centres @ group.matrices)) / 5] * 2)
+
+    angles = np.arange(12) * np.pi / 6
+    ring = np.stack([45 * np.cos(angles), 45 * np.sin(angles), np.full(12, 60)], axis=1)
+    part = own_symmetry(difference(ring), grid, group, 1)
+    assert (part.fold, part.axis_fold) == (12, 5) and part.position_angstrom == pytest.approx([0, 0, 60], abs=6)
+    assert own_symmetry(difference(rng.normal([0, 0, 60], 25, (6, 3))), grid, group, 1) is None
+
+
+@pytest.mark.parametrize(("spread", "kind"), [(0, "none"), (1, "variation")])
+def test_gaussian_variation_is_never_an_ordered_structure(spread, kind):
+    group, rng = PointGroup.parse("C3"), np.random.default_rng(0)
+    raw = raw_images(group, 1200, occupancy=0)[0]
+    mode = Projector(lumps(rng)[0] / 2, GRID)
+    change = sum(mode.project(raw.poses @ operator) * rng.normal(0, spread, (1200, 1)) for operator in group.matrices)
+    source = residuals_of(raw._replace(spectra=(raw.spectra + change).astype("c8")), group)[0]
+    training, held_out = training_and_held_out(np.arange(1200), 0)
+    found = find_structure(Serial(), source, training, held_out, Request(32))
+    assert decide(Serial(), source, found, held_out, 0.01, 0).kind == kind
