@@ -32,7 +32,8 @@ def whole_particle_gain(run: Scheduler, source: Residuals, halves: list[np.ndarr
         held_out.rate(start),
         held_out.rate(training.fit(start, thresholds.ROUNDS, "Looking beyond the site")),
     )
-    larger = whole.beats(local, thresholds.LARGER_Z) and whole.gain > (1 + thresholds.LARGER_FRACTION) * max(
-        local.gain, 0
-    )
+    # The start holds one copy, and a map can also learn a few that often come together.
+    copies = max(site.copies.mean * thresholds.COPIES_WORTH, 1) if site.copies.several else 1
+    needed = copies * (1 + thresholds.LARGER_FRACTION) * max(local.gain, 0)
+    larger = whole.beats(local, thresholds.LARGER_Z) and whole.gain > needed
     return whole.gain / max(local.gain, whole.gain / 100) if larger else 1.0
