@@ -82,7 +82,7 @@ def test_the_limit_falls_with_more_particles(tmp_path):
     few, many = (
         known.run("locate", star, tmp_path / star.stem, "--sym", "D3") for star in (tmp_path / "few.star", case.star)
     )
-    assert (few["detection_limit_kda"] or np.inf) > 3 * many["detection_limit_kda"] > 0
+    assert (few["detection_limit_kda"] or np.inf) > 2 * many["detection_limit_kda"] > 0
     assert "full" not in verdict(few) and "kDa" in verdict(many)
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from symstat.compiled import fast_kernel
+from symstat.compiled import fast_kernel, kernel
 from symstat.imaging.grid import Grid, soft_edge
 from symstat.imaging.lanes import add_row8
 from symstat.imaging.resample import cache_sized
@@ -67,7 +67,7 @@ def _pixel_lookup(values: np.ndarray, exponentials: np.ndarray) -> np.ndarray:
     return lookup.ravel()
 
 
-@fast_kernel
+@kernel  # reordered, it would round differently when freshly compiled and when loaded from the cache
 def _average_over_copies(lookup: np.ndarray, size: int, mates: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
     """Average an image's lookup over each position's copies; multiply that into `out[0]`, and add it to `out[1]`."""
     count, centre = points.shape[1], np.float32(size // 2 + 0.5)
