@@ -58,6 +58,15 @@ def image_preparation(summary: dict[str, Any], parameters: dict[str, Any]) -> st
     )
 
 
+def before_search(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
+    refusal = ["The images did not fit this symmetry, so no search was made."] if summary["fitting_symmetry"] else []
+    return [
+        f"Poses related by the symmetry were treated as equivalent, as in {CITATION}.",
+        image_preparation(summary, parameters),
+        *refusal,
+    ]
+
+
 def place_by_axis(site: dict[str, Any]) -> str:
     if site["on_axis"]:
         return f"on a {site['nearest_axis']}-fold axis"

@@ -123,6 +123,16 @@ def add_view_classes(form: Any) -> None:
     )
 
 
+def add_min_probability(form: Any, choice: str) -> None:
+    advanced(
+        form,
+        "minProbability",
+        params.FloatParam,
+        "Confident above (0 to 1)",
+        f"Also output the particles whose {choice} is at least this certain, such as 0.9. Empty: no such set.",
+    )
+
+
 def add_seed(form: Any) -> None:
     advanced(form, "seed", params.IntParam, "Random seed", "The same seed gives the same result.", 0)
 

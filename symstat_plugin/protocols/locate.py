@@ -80,13 +80,7 @@ class SymstatProtLocateFeatures(MateJobProtocol):
             defaults.max_sites,
         )
         forms.add_view_classes(form)
-        forms.advanced(
-            form,
-            "minProbability",
-            params.FloatParam,
-            "Confident above (0 to 1)",
-            "Also output the particles whose site is at least this certain, such as 0.9. Empty: no such set.",
-        )
+        forms.add_min_probability(form, "site")
         forms.advanced(
             form,
             "makeSubparticles",
@@ -121,11 +115,10 @@ class SymstatProtLocateFeatures(MateJobProtocol):
 
     def _check_input(self, options: LocateOptions) -> None:
         super()._check_input(options)
-        count, (box, sampling) = self.inputParticles.get().getSize(), self.image_geometry()
+        box, sampling = self.image_geometry()
         if self.point_group().order == 1:
             raise InputError("Under C1 there is no symmetry to break. Set --sym to that of the refinement.")
-        if (options.classes or 1) > count:
-            raise InputError(f"--classes is {options.classes}, more than the {count} particles. Ask for fewer.")
+        self._check_class_count(options.classes)
         if options.radii_angstrom and options.radii_angstrom[0] >= box * sampling / 2:
             raise InputError(f"--radii lie outside the box, whose half is {box * sampling / 2:.0f} A. Give less.")
 

@@ -1,4 +1,4 @@
-"""The outputs of the protocols that give each particle its true mate."""
+"""What the protocols that give each particle its true mate have in common."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pwem.objects import FSC, SetOfAverages, SetOfClasses2D, SetOfFSCs, SetOfParticles, Volume, VolumeMask
 
+from symstat.errors import InputError
 from symstat.io import read_particles, write_map
 from symstat.results.folder import StoredResult
 from symstat_plugin.convert.images import resampled
@@ -44,6 +45,10 @@ def item_ids(particles: Any) -> np.ndarray:
 
 class MateJobProtocol(ImageJobProtocol):
     _more_files: ClassVar[tuple[str, ...]] = ()  # that `_more_outputs` may write
+
+    def _check_class_count(self, classes: int | None) -> None:
+        if (classes or 1) > (count := self.inputParticles.get().getSize()):
+            raise InputError(f"--classes is {classes}, more than the {count} particles. Ask for fewer.")
 
     def _create_outputs(self, result: StoredResult) -> dict[str, Any]:
         self._remove_finding()

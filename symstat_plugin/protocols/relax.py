@@ -9,7 +9,6 @@ import numpy as np
 from pwem.objects import SetOfParticles, Volume
 from pyworkflow.protocol import params
 
-from symstat.errors import InputError
 from symstat.options import MAX_STRUCTURES, RelaxOptions
 from symstat.results.folder import StoredResult
 from symstat.symmetry.subgroups import target_subgroups
@@ -101,13 +100,7 @@ class SymstatProtRelaxSymmetry(MateJobProtocol):
             defaults.significance,
         )
         forms.add_view_classes(form)
-        forms.advanced(
-            form,
-            "minProbability",
-            params.FloatParam,
-            "Confident above (0 to 1)",
-            "Also output the particles whose mate is at least this certain, such as 0.9. Empty: no such set.",
-        )
+        forms.add_min_probability(form, "mate")
         forms.add_imaging(form)
         forms.add_seed(form)
         forms.add_memory(form)
@@ -131,8 +124,7 @@ class SymstatProtRelaxSymmetry(MateJobProtocol):
     def _check_input(self, options: RelaxOptions) -> None:
         super()._check_input(options)
         target_subgroups(self.point_group(), options.to)
-        if (options.classes or 1) > (count := self.inputParticles.get().getSize()):
-            raise InputError(f"--classes is {options.classes}, more than the {count} particles. Ask for fewer.")
+        self._check_class_count(options.classes)
 
     def _more_outputs(self, result: StoredResult) -> dict[str, Any]:
         summary = result.summary

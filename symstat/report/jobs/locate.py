@@ -7,10 +7,9 @@ from typing import Any
 from symstat.report.phrases import (
     AVERAGED_AWAY,
     BOXES,
-    CITATION,
     PANELS,
+    before_search,
     doubts,
-    image_preparation,
     place_by_axis,
     resolution_used,
 )
@@ -87,12 +86,9 @@ def _guards(summary: dict[str, Any]) -> list[str]:
 
 
 def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
-    sentences = [
-        f"Poses related by the symmetry were treated as equivalent, as in {CITATION}.",
-        image_preparation(summary, parameters),
-    ]
+    sentences = before_search(summary, parameters)
     if summary["fitting_symmetry"]:
-        return [*sentences, "The images did not fit this symmetry, so no search was made."]
+        return sentences
     limits = search_limits(parameters)
     sentences += [
         f"With the noise-whitened residual images of {counted(summary['searched_particles'], 'particle')} from one "

@@ -7,9 +7,8 @@ from typing import Any
 from symstat.report.phrases import (
     AVERAGED_AWAY,
     BOXES,
-    CITATION,
     PANELS,
-    image_preparation,
+    before_search,
     place_by_axis,
     resolution_used,
 )
@@ -88,12 +87,9 @@ def _ordered(summary: dict[str, Any]) -> list[str]:
 
 
 def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
-    sentences = [
-        f"Poses related by the symmetry were treated as equivalent, as in {CITATION}.",
-        image_preparation(summary, parameters),
-    ]
+    sentences = before_search(summary, parameters)
     if summary["fitting_symmetry"]:
-        return [*sentences, "The images did not fit this symmetry, so no search was made."]
+        return sentences
     sentences += [
         f"A map of the difference from the symmetric map{' within a mask' * bool(parameters['mask'])} was fitted to "
         f"{counted(summary['searched_particles'], 'residual image')} by expectation-maximisation over the symmetry "
