@@ -37,9 +37,12 @@ def joined(parts: Iterable[Columns]) -> Columns:
 
 
 def summed(parts: Iterable[np.ndarray]) -> np.ndarray:
-    """The sum in the given order, holding one part at a time."""
+    """The sum in the given order, holding one part at a time. A single part is returned itself."""
     remaining = iter(parts)
-    total = next(remaining).copy()
+    first, second = next(remaining), next(remaining, None)
+    if second is None:
+        return first
+    total = first + second
     for part in remaining:
         total += part
     return total

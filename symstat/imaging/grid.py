@@ -96,6 +96,18 @@ class Grid:
         steps = np.exp(-2j * np.pi * shifts_angstrom / self.field_angstrom).astype(complex)
         return _ramped(spectra.astype(np.complex64, copy=False), steps, self.indices, self.size // 2)
 
+    @cached_property
+    def _mirror_columns(self) -> np.ndarray:
+        (x, y), lookup = self.indices.T, np.zeros((self.size // 2, self.size), int)
+        lookup[x, y] = np.arange(len(x))
+        return lookup[x, np.where(x > 0, -y, y)]
+
+    def mirrored(self, spectra: np.ndarray) -> np.ndarray:
+        """Spectra of the images with y negated."""
+        result, on_axis = _columns(spectra, self._mirror_columns), self.indices[:, 0] == 0
+        result[:, on_axis] = result[:, on_axis].conj()
+        return result
+
     def distances_angstrom(self, dimensions: int, centre_angstrom: np.ndarray | None = None) -> np.ndarray:
         """Distance of each pixel or voxel from the origin, or from a centre (x, y[, z])."""
         centre = np.zeros(dimensions) if centre_angstrom is None else centre_angstrom

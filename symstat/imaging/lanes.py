@@ -6,7 +6,7 @@ environment variable SYMSTAT_PLAIN_LANES is set, the slower `lanes_plain` stands
 - `readN(flat, at, dy, dz, x, y, z)`: N channels at the position (x, y, z) in the cell that starts at element `at`,
   whose neighbours lie N, dy and dz elements further.
 - `prefetchN(flat, at, dy, dz)`: starts to load that cell.
-- `add4(flat, at, values, factor)`: adds `factor` times four values to the elements from `at` on.
+- `spread4(flat, at, dy, dz, x, y, z, values)`: the reverse of `read4`; adds four values to the corners of that cell.
 - `add_row8(target, at, source, source_at)`: adds eight elements of one array to eight of another.
 """
 
@@ -37,4 +37,4 @@ def _implementation() -> Any:
 IN_USE = _implementation()
 read2, read4, read8 = IN_USE.read2, IN_USE.read4, IN_USE.read8
 prefetch2, prefetch4, prefetch8 = IN_USE.prefetch2, IN_USE.prefetch4, IN_USE.prefetch8
-add4, add_row8 = IN_USE.add4, IN_USE.add_row8
+spread4, add_row8 = IN_USE.spread4, IN_USE.add_row8

@@ -51,9 +51,14 @@ prefetch2 = prefetch4 = prefetch8 = _no_prefetch
 
 
 @fast_kernel
-def add4(flat: np.ndarray, at: int, values: tuple, factor: float) -> None:
-    for lane in range(4):
-        flat[np.uint64(at + lane)] += factor * values[lane]
+def spread4(flat: np.ndarray, at: int, dy: int, dz: int, x: float, y: float, z: float, values: tuple) -> None:
+    one = np.float32(1)
+    for k in range(2):
+        for j in range(2):
+            fraction, start = (z if k else one - z) * (y if j else one - y), at + k * dz + j * dy
+            for lane in range(4):
+                flat[np.uint64(start + lane)] += fraction * (one - x) * values[lane]
+                flat[np.uint64(start + lane + 4)] += fraction * x * values[lane]
 
 
 @fast_kernel

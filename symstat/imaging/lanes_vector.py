@@ -96,19 +96,26 @@ prefetch2, prefetch4, prefetch8 = _prefetcher(0), _prefetcher(0, 7), _prefetcher
 
 
 @intrinsic
-def _add4(_: Any, flat: Any, at: Any, values: Any, fraction: Any) -> Any:
+def _spread4(_: Any, flat: Any, at: Any, dy: Any, dz: Any, x: Any, y: Any, z: Any, values: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, at, values, fraction = arguments
-        vectors = _Vectors(context, builder, signature.args[0], array, 4)
-        packed = vectors.pack([builder.extract_value(values, lane) for lane in range(4)])
-        scaled = builder.fmul(packed, vectors.pack([fraction]), flags=("contract",))
-        vectors.store(at, builder.fadd(vectors.load(at), scaled, flags=("contract",)))
+        array, at, dy, dz, x, y, z, values = arguments
+        vectors = _Vectors(context, builder, signature.args[0], array, 8)
+
+        def split(vector: Any, fraction: Any) -> list[Any]:
+            far = builder.fmul(vector, vectors.pack([fraction]))
+            return [builder.fsub(vector, far), far]
+
+        pair = vectors.pack([builder.extract_value(values, lane) for lane in range(4)])
+        pair = builder.fmul(pair, vectors.pack([builder.fsub(x.type(1), x)] * 4 + [x] * 4))
+        rows = [row for plane in split(pair, z) for row in split(plane, y)]
+        for start, row in zip(vectors.row_starts(at, dy, dz), rows):
+            vectors.store(start, builder.fadd(vectors.load(start), row))
         return context.get_dummy_value()
 
-    return types.void(flat, _INDEX, types.UniTuple(_FLOAT, 4), _FLOAT), emit
+    return types.void(flat, _INDEX, _INDEX, _INDEX, _FLOAT, _FLOAT, _FLOAT, types.UniTuple(_FLOAT, 4)), emit
 
 
-add4: Callable[..., None] = _add4
+spread4: Callable[..., None] = _spread4
 
 
 @intrinsic
@@ -129,12 +136,12 @@ add_row8: Callable[..., None] = _add_row8
 def _try_all(flat: np.ndarray) -> tuple:
     half = np.float32(0.5)
     prefetch8(flat, 0, 16, 32)
-    add4(flat, 0, read4(flat, 0, 16, 32, half, half, half), half)
+    spread4(flat, 0, 16, 32, half, half, half, read4(flat, 0, 16, 32, half, half, half))
     add_row8(flat, 0, flat, 8)
     return read2(flat, 0, 16, 32, half, half, half)[1], read8(flat, 0, 16, 32, half, half, half)[7]
 
 
 def check() -> None:
     """Raises an exception if this numba cannot compile the operations, or gets them wrong."""
-    if _try_all(np.arange(64, dtype=np.float32)) != (32.0, 36.875):
+    if _try_all(np.arange(64, dtype=np.float32)) != (32.0, 38.6875):
         raise ArithmeticError("The vector instructions give wrong values.")

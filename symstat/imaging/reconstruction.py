@@ -9,7 +9,7 @@ from scipy import fft
 
 from symstat.compiled import fast_kernel
 from symstat.imaging.grid import Grid, soft_edge
-from symstat.imaging.lanes import LOOK_AHEAD, add4, prefetch4, read4
+from symstat.imaging.lanes import LOOK_AHEAD, prefetch4, read4, spread4
 from symstat.imaging.projection import (
     PADDING,
     fourier_cell,
@@ -26,7 +26,7 @@ from symstat.workers import thread_map
 def _insert(
     flat: np.ndarray, size: int, poses: np.ndarray, indices: np.ndarray, data: np.ndarray, weights: np.ndarray
 ) -> None:
-    dy, dz, one = 4 * (size + 2), 4 * (size + 2) * (2 * size + 3), np.float32(1)
+    dy, dz = 4 * (size + 2), 4 * (size + 2) * (2 * size + 3)
     cells, positions = np.empty(indices.shape[1], np.int32), np.empty((7, indices.shape[1]), np.float32)
     for n in range(len(poses)):
         slice_cells(poses[n], indices, size, cells, positions)
@@ -34,11 +34,7 @@ def _insert(
             prefetch4(flat, 4 * cells[min(m + LOOK_AHEAD, len(cells) - 1)], dy, dz)
             x, y, z = positions[0, m], positions[1, m], positions[2, m]
             values = (data[n, 2 * m], positions[3, m] * data[n, 2 * m + 1], weights[n, m], np.float32(0))
-            for k in range(2):
-                for j in range(2):
-                    fraction, at = (z if k else one - z) * (y if j else one - y), 4 * cells[m] + k * dz + j * dy
-                    add4(flat, at, values, fraction * (one - x))
-                    add4(flat, at + 4, values, fraction * x)
+            spread4(flat, 4 * cells[m], dy, dz, x, y, z, values)
 
 
 @fast_kernel
@@ -112,26 +108,57 @@ def solve_map(
     `damping`, one value or one per shell, is added to the weights in units of their mean in the shell.
     """
     cells, points, shells = fourier_ball(grid.size)
-    whole, envelope = with_friedel_plane(sums), interpolation_envelope(grid.size)
+    envelope = interpolation_envelope(grid.size)
 
     def summed_over(chosen: np.ndarray) -> np.ndarray:
         parts = np.array_split(points, threads)
         return np.concatenate(thread_map(lambda part: sum_over_copies(whole, chosen, part), parts, threads))
 
     if operators is None or len(operators) == 1:
-        values = whole.reshape(-1, 4).take(cells, axis=0)
+        values = _in_ball(sums, cells)
     else:
-        subgroup, cosets = _grid_subgroup(operators)
+        whole, (subgroup, cosets) = with_friedel_plane(sums), _grid_subgroup(operators)
         values = summed_over(subgroup)
         if len(cosets) > 1:
             whole.reshape(-1, 4)[cells, :3] = values
             values = summed_over(cosets)
             envelope = envelope * (1 + (len(cosets) - 1) * envelope) / len(cosets)
-    mean_weights = np.bincount(shells, values[:, 2]) / np.bincount(shells)
+    mean_weights = _mean_weights(values, shells, grid.size // 2)
     added = (damping * mean_weights + 1e-9 * mean_weights.max() + 1e-30).astype(np.float32)
     fourier_volume = np.zeros(fourier_shape(grid.size), np.complex64)
-    fourier_volume.view(np.float32).reshape(-1, 2)[cells] = values[:, :2] / (values[:, 2] + added[shells])[:, None]
+    _divide(values, cells, shells, added, fourier_volume.ravel())
     return from_fourier(fourier_volume) / envelope * ball_mask(grid)
+
+
+@fast_kernel
+def _in_ball(sums: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """(P, 3) the sums of those cells, with what the plane x = 0 received at its mirror image."""
+    flat, width, out = sums.reshape(-1, 4), sums.shape[2], np.empty((len(cells), 3), np.float32)
+    for p in range(len(cells)):
+        cell = cells[p]
+        out[p, 0], out[p, 1], out[p, 2] = flat[cell, 0], flat[cell, 1], flat[cell, 2]
+        if p == 0 or cell != cells[p - 1] + 1:  # each row of the ball starts on that plane
+            mirror = len(flat) - width - cell
+            out[p, 0] += flat[mirror, 0]
+            out[p, 1] -= flat[mirror, 1]
+            out[p, 2] += flat[mirror, 2]
+    return out
+
+
+@fast_kernel
+def _mean_weights(values: np.ndarray, shells: np.ndarray, count: int) -> np.ndarray:
+    totals, sizes = np.zeros(count), np.zeros(count)
+    for p in range(len(shells)):
+        totals[shells[p]] += values[p, 2]
+        sizes[shells[p]] += 1
+    return totals / sizes
+
+
+@fast_kernel
+def _divide(values: np.ndarray, cells: np.ndarray, shells: np.ndarray, added: np.ndarray, out: np.ndarray) -> None:
+    for p in range(len(cells)):
+        weight = values[p, 2] + added[shells[p]]
+        out[cells[p]] = complex(values[p, 0] / weight, values[p, 1] / weight)
 
 
 def _grid_subgroup(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,9 +175,12 @@ def _grid_subgroup(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return subgroup.astype(np.float32), np.array(cosets, np.float32)
 
 
+@lru_cache(maxsize=4)
 def ball_mask(grid: Grid) -> np.ndarray:
     """(size, size, size) soft mask that keeps all that stays inside the box in every view."""
-    return soft_edge(grid.distances_angstrom(3), grid.field_angstrom / 2 + grid.pixel_angstrom, 2 * grid.pixel_angstrom)
+    mask = soft_edge(grid.distances_angstrom(3), grid.field_angstrom / 2 + grid.pixel_angstrom, 2 * grid.pixel_angstrom)
+    mask.flags.writeable = False
+    return mask
 
 
 def shell_numbers(size: int) -> np.ndarray:

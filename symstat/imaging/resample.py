@@ -132,3 +132,19 @@ def rotated_map(volume: np.ndarray, rotation: np.ndarray) -> np.ndarray:
         return volume
     matrix, centre = rotation.T[::-1, ::-1], np.full(3, len(volume) // 2)
     return ndimage.affine_transform(volume, matrix, centre - matrix @ centre, mode="grid-constant")
+
+
+def sum_of_copies(volume: np.ndarray, rotations: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted sum of a map's rotated copies. For more than one, this is quicker than `rotated_map`."""
+    size, centre = len(volume), np.full(3, len(volume) // 2)
+    frequencies = np.arange(1 - size // 2, size // 2)
+    offsets = np.arange(2 * size)[:, None] / 2 - np.arange(size)
+    sharpened = np.cos(2 * np.pi * offsets[..., None] * frequencies / size) @ np.sinc(frequencies / (2 * size)) ** -2.0
+    fine, total = volume, np.zeros_like(volume)
+    for _ in range(3):
+        fine = np.tensordot(fine, (sharpened / size).astype(np.float32), axes=(0, 1))
+    for rotation, weight in zip(rotations, weights.astype(np.float32)):
+        inverse = np.ascontiguousarray(2 * rotation.T)
+        same = np.allclose(rotation, np.eye(3))
+        total += weight * (volume if same else warped_map(fine, inverse, 2 * centre - inverse @ centre, size))
+    return total

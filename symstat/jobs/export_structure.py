@@ -17,9 +17,8 @@ from symstat.models.half_maps import difference_maps, independent_maps
 from symstat.models.local.thresholds import CONFIDENT
 from symstat.models.source import Residuals
 from symstat.models.whole import regions, thresholds
-from symstat.models.whole.final import Assignment, assign, fit_final
+from symstat.models.whole.final import Assignment, Final, assign
 from symstat.models.whole.model import WholeModel
-from symstat.models.whole.search import Found
 from symstat.options import RelaxOptions
 from symstat.results.describe import describe_views
 from symstat.results.describe_structure import describe_regions, describe_structure
@@ -38,13 +37,10 @@ def export_variation(result: Result, model: WholeModel) -> None:
 
 
 def export_structure(
-    work: Workspace, result: Result, prepared: Prepared, source: Residuals, found: Found, options: RelaxOptions
+    work: Workspace, result: Result, prepared: Prepared, source: Residuals, final: Final, options: RelaxOptions
 ) -> None:
     """Add the poses, probabilities, maps and class averages to a result that holds the input particles."""
     images, grid, group = prepared.images, source.grid, source.group
-    final = work.checkpoint(
-        "final", partial(fit_final, work, source, images.shuffled_halves(options.seed), found, options.seed)
-    )
     tasks = [(rows, images.half_sets[rows]) for rows in images.batches(images.rows)]
     mates = joined(work.map_with_checkpoints("mates", partial(assign, source, final), tasks, "Assigning mates"))
     model, particles = replace(final.model, subgroup=final.subgroup), result.tables["particles.star"].particles

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 MIN_WORKING_SIZE, MAX_WORKING_SIZE = 16, 192
 DEFAULT_RESOLUTION_ANGSTROM = 14.0
-_DEFAULT_SIZES = (64, 96)
+_LARGEST_DEFAULT = 96
 _READ_BYTES = 4 * 2**20
 _MOST_UNUSABLE = 0.2
 _NEGLIGIBLE_PIXELS = 0.1
@@ -55,13 +55,15 @@ class ImageSet:
         return [both[(self.half_sets[self.rows] == number) & chosen] for number in (1, 2)]
 
 
-def choose_grid(particles: Particles, box: int, resolution_angstrom: float | None) -> Grid:
+def choose_grid(particles: Particles, box: int, resolution_angstrom: float | None, least_default: int = 64) -> Grid:
     """The field of the commonest pixel size, sampled just finely enough."""
     sizes, counts = np.unique(particles.pixel_size_angstrom, return_counts=True)
     field = float(box * sizes[counts.argmax()])
     finest = int(field / sizes.max() + 1e-6) // 2 * 2
     if resolution_angstrom is None:
-        size = min(int(np.clip(8 * round(field / DEFAULT_RESOLUTION_ANGSTROM / 4), *_DEFAULT_SIZES)), finest)
+        size = min(
+            int(np.clip(8 * round(field / DEFAULT_RESOLUTION_ANGSTROM / 4), least_default, _LARGEST_DEFAULT)), finest
+        )
     else:
         size = 2 * round(field / resolution_angstrom)
     if not MIN_WORKING_SIZE <= size <= min(finest, MAX_WORKING_SIZE):

@@ -21,9 +21,10 @@ from symstat.models.local.limit import measure_limit
 from symstat.models.local.search import search_points
 from symstat.models.source import Residuals
 from symstat.models.whole import thresholds
+from symstat.models.whole.final import fit_final
 from symstat.models.whole.regions import scaled_start, split_start
-from symstat.models.whole.search import Request, find_structure, training_and_held_out
-from symstat.models.whole.verdict import ORDERED, VARIATION, decide
+from symstat.models.whole.search import Request, searched_images, training_and_held_out
+from symstat.models.whole.verdict import ORDERED, VARIATION, search_and_decide
 from symstat.options import RelaxOptions
 from symstat.results.describe import two_digits
 from symstat.results.describe_structure import describe_verdict
@@ -40,7 +41,7 @@ _MOST_OPERATORS = 120
 def relax(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: RelaxOptions
 ) -> Result:
-    grid = choose_grid(particles, stacks.box, options.resolution_angstrom)
+    grid = choose_grid(particles, stacks.box, options.resolution_angstrom, thresholds.LEAST_WORKING_SIZE)
     request = _request(len(particles), grid, group, options)
     in_memory = min(len(particles), thresholds.FINAL_PARTICLES) * 24 * len(grid.indices)
     fit_to_budget(work, len(particles), grid, shared_bytes=in_memory + 400 * options.structures * grid.size**3)
@@ -60,14 +61,15 @@ def relax(
         residuals = store_residuals(work, prepared, options.seed, keep_raw=True)
         source = Residuals.surveyed(work, residuals, images.rows, group, consensus, options.seed)
         training, held_out = training_and_held_out(images.rows, options.seed)
-        found = work.checkpoint("structure", partial(find_structure, work, source, training, held_out, request))
-        verdict = work.checkpoint(
-            "verdict", partial(decide, work, source, found, held_out, options.significance, options.seed)
-        )
+        searched = searched_images(work, source, training, held_out)
+        found, verdict = search_and_decide(work, source, searched, training, held_out, request)
         result.summary.update(describe_verdict(verdict, group), start=found.start, searched_particles=len(training))
         if verdict.kind == ORDERED:
             log.info("The structure holds on particles that the search did not see: p = %.2g.", verdict.p_value)
-            export_structure(work, result, prepared, source, found, options)
+            halves = images.shuffled_halves(options.seed)
+            final = work.checkpoint("final", partial(fit_final, work, source, halves, searched, found, options.seed))
+            del searched
+            export_structure(work, result, prepared, source, final, options)
         else:
             sets = np.array_split(training[: 2 * thresholds.LOCAL_PARTICLES], 2)
             limit = measure_limit(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Sequence, TypeVar
+from typing import Any, Iterable, Protocol, Sequence, TypeVar
 
 import numpy as np
 
@@ -15,9 +15,14 @@ Fitted = TypeVar("Fitted", bound=Learner)
 _PAIR_IMAGES, _MOST_PAIRS = 1500, 8  # tasks are few and large, as each returns a whole set of sums
 
 
+class Batches(Protocol):
+    def read_batches(self, rows: np.ndarray) -> Iterable[Any]:
+        """The images of the rows, in a form that the model's `gather` takes."""
+
+
 def fit_models(
     run: Scheduler,
-    source: Residuals,
+    source: Batches,
     models: Sequence[Fitted],
     parts: Sequence[np.ndarray],
     counts: Sequence[int],
@@ -48,7 +53,7 @@ def _tasks(rows: np.ndarray, pair_images: int) -> list[np.ndarray]:
     return np.array_split(rows, 2 * min(len(rows) // pair_images + 1, _MOST_PAIRS))
 
 
-def _gather(source: Residuals, task: tuple[Learner, np.ndarray, int]) -> Any:
+def _gather(source: Batches, task: tuple[Learner, np.ndarray, int]) -> Any:
     model, rows, own_set = task
     return model.gather(source.read_batches(rows), own_set)
 

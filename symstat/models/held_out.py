@@ -28,8 +28,8 @@ class Gains:
     """`differences` is (N, decoys, regions, 4), true pose less decoy: the log likelihood; its lead over the negated
     image's, if all particles carry the feature and if half do; and the mean correlation.
 
-    `peaks` is (N, 2, mates): correlations about their mean, at the true pose and a decoy. `contrasts` is each image's
-    CTF power at low frequency.
+    `peaks` is (N, 2, decoys, mates): correlations about their mean, at the true pose and the decoy. `contrasts` is
+    each image's CTF power at low frequency.
     """
 
     differences: np.ndarray
@@ -69,8 +69,8 @@ def held_out_gains(
         gains.append(measures[:, :, 0] - measures[:, :, 1])
         # Capping or equalising would trim the tails of a strong Gaussian variation, which then passes for two peaks.
         whole = regions[0].correlations if regions[0].uncapped is None else regions[0].uncapped
-        first = whole[:, 0] * scales[rows, None, None]
-        peaks.append((first - first.mean(axis=2, keepdims=True))[..., :: -(-first.shape[2] // thresholds.PEAK_MATES)])
+        centred = (whole - whole.mean(axis=3, keepdims=True)) * scales[rows, None, None, None]
+        peaks.append(centred[..., :: -(-whole.shape[3] // thresholds.PEAK_MATES)].swapaxes(1, 2))
     low = band.inner.gaussian(2 * band.grid.pixel_angstrom)
     return Gains(np.concatenate(gains).astype(np.float32), np.concatenate(peaks).astype(np.float32), ctfs**2 @ low**2)
 
@@ -131,10 +131,10 @@ def _guarded_z(gains: np.ndarray, linear: np.ndarray) -> float:
 
 
 def _lack_of_tails(values: np.ndarray) -> np.ndarray:
-    """(N,) from (N, mates) values. Its mean is at most 0 for any mixture of Gaussians about one centre."""
+    """(N,) from (N, decoys, mates) values. Its mean is at most 0 for a mixture of Gaussians about one centre."""
     standard = values / (np.sqrt(np.mean(np.square(values, dtype=float))) + 1e-30)
     gaussian = np.exp(-(thresholds.PEAK_FREQUENCY**2) / 2) * (1 - thresholds.PEAK_FREQUENCY**2 * (standard**2 - 1) / 2)
-    return (gaussian - np.cos(thresholds.PEAK_FREQUENCY * standard)).mean(axis=1)
+    return (gaussian - np.cos(thresholds.PEAK_FREQUENCY * standard)).mean(axis=(1, 2))
 
 
 def z_score(values: np.ndarray) -> float:

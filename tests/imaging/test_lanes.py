@@ -35,19 +35,20 @@ def test_a_read_is_trilinear(module, channels):
 
 @IMPLEMENTATIONS
 def test_additions_touch_their_own_elements_only(module):
-    add4, add_row8 = module.add4, module.add_row8
-    target, source = np.random.default_rng(0).normal(size=(2, 30)).astype("f4")
-    expected = target.copy()
-    expected[3:7] += 0.25 * source[:4]
+    spread4, add_row8 = module.spread4, module.add_row8
+    target, source = np.random.default_rng(0).normal(size=(2, 3 * 4 * 5 * 4)).astype("f4")
+    expected, (x, y, z) = target.copy(), np.float32([0.25, 0.6, 0.1])
+    corners = np.einsum("k,j,i,c->kjic", [1 - z, z], [1 - y, y], [1 - x, x], source[:4])
+    expected.reshape(3, 4, 5, 4)[1:3, 1:3, 2:4] += corners
     expected[9:17] += source[13:21]
 
     @numba.njit
     def call(target, source):
-        add4(target, 3, (source[0], source[1], source[2], source[3]), np.float32(0.25))
+        spread4(target, 108, 20, 80, x, y, z, (source[0], source[1], source[2], source[3]))
         add_row8(target, 9, source, 13)
 
     call(target, source)
-    np.testing.assert_allclose(target, expected, rtol=1e-6)
+    np.testing.assert_allclose(target, expected, atol=1e-6)
 
 
 PROGRAM = """

@@ -10,15 +10,16 @@ from symstat import PointGroup
 from symstat.imaging.grid import Grid
 from symstat.imaging.projection import Projector
 from symstat.imaging.reconstruction import ball_mask
-from symstat.imaging.resample import rotated_map
-from symstat.imaging.spectra import Whitened
+from symstat.imaging.resample import rotated_map, sum_of_copies
+from symstat.imaging.spectra import InMemory, Whitened
 from symstat.models.interface import Serial
+from symstat.models.whole.binned import BinnedImages
 from symstat.models.whole.filtering import Agreement
 from symstat.models.whole.model import WholeModel
 from symstat.models.whole.regions import own_symmetry
-from symstat.models.whole.search import Request, find_structure, training_and_held_out
+from symstat.models.whole.search import Request, searched_images, training_and_held_out
 from symstat.models.whole.synchronise import synchronised
-from symstat.models.whole.verdict import decide
+from symstat.models.whole.verdict import search_and_decide
 
 ALONE, INSIDE = np.zeros(1, int), np.float32(GRID.distances_angstrom(3) < 120)
 
@@ -91,5 +92,26 @@ def test_gaussian_variation_is_never_an_ordered_structure(spread, kind):
     change = sum(mode.project(raw.poses @ operator) * rng.normal(0, spread, (1200, 1)) for operator in group.matrices)
     source = residuals_of(raw._replace(spectra=(raw.spectra + change).astype("c8")), group)[0]
     training, held_out = training_and_held_out(np.arange(1200), 0)
-    found = find_structure(Serial(), source, training, held_out, Request(32))
-    assert decide(Serial(), source, found, held_out, 0.01, 0).kind == kind
+    images = searched_images(Serial(), source, training, held_out)
+    assert search_and_decide(Serial(), source, images, training, held_out, Request(32))[1].kind == kind
+
+
+@pytest.mark.parametrize("symbol", ["C2", "C5", "D3", "T", "I2"])
+def test_binned_images_show_what_their_shared_pose_would(symbol):
+    group, rng = PointGroup.parse(symbol), np.random.default_rng(0)
+    source = residuals_of(raw_images(group, 60, occupancy=0)[0], group)[0]
+    projector, poses = Projector(ndimage.gaussian_filter(lumps(rng)[0], 1), GRID), source.read(np.arange(60)).poses
+    spectra = projector.project(poses)
+    source = replace(source, images=InMemory(Whitened(spectra, np.ones(spectra.shape, "f4"), poses)))
+    binned = BinnedImages.of(Serial(), source, rng.permutation(60))
+    for frames, least in ((binned.bins.fine, 0.95), (binned.bins.coarse, 0.88)):
+        mates = np.stack([projector.project(frames[binned.views] @ operator) for operator in group.matrices])
+        fits = (mates.conj() * binned.data).real.sum(axis=2) / np.linalg.norm(mates, axis=2)
+        assert (fits.max(axis=0) / np.linalg.norm(binned.data, axis=1)).min() > least
+
+
+def test_the_sum_of_copies_is_that_of_spline_rotations():
+    volume, operators = lumps(np.random.default_rng(0))[0], PointGroup.parse("C5").matrices[:3]
+    volume, weights = ndimage.gaussian_filter(volume, 0.7), np.array([1, -0.5, 2])
+    expected = sum(weight * rotated_map(volume, operator) for weight, operator in zip(weights, operators))
+    assert np.linalg.norm(sum_of_copies(volume, operators, weights) - expected) < 0.03 * np.linalg.norm(expected)

@@ -38,7 +38,7 @@ class Findings:
 class SiteSearch:
     """`halves` are the shuffled rows of both half sets, and `points` the (P, 3) positions to search, in working pixels.
 
-    Each point has a copy in the region.
+    Each point has a copy in the region. `least_strength` is that of `Trials`.
     """
 
     run: Scheduler
@@ -48,6 +48,7 @@ class SiteSearch:
     region: Region
     significance: float = 0.01
     seed: int = 0
+    least_strength: float = 0.0
 
     def find(self, max_sites: int = 3, radius_angstrom: float | None = None) -> Findings:
         """The radius is that of the templates, if it is not to be chosen."""
@@ -58,9 +59,8 @@ class SiteSearch:
         while len(sites) < max_sites and len(points) and len(outside) <= 2:
             number, earlier = len(searches) + 1, [*outside, *sites]
             rows = [half[: thresholds.LATER_SEARCH_PARTICLES] for half in self.halves] if sites else self.halves
-            trials = Trials(
-                self.run, source, rows, self.significance, self.seed, thresholds.LATER_SITE_Z * bool(earlier)
-            )
+            least_z = thresholds.LATER_SITE_Z * bool(earlier)
+            trials = Trials(self.run, source, rows, self.significance, self.seed, least_z, self.least_strength)
             searches.append(self.run.checkpoint(f"search-{number}", partial(trials.search, points, not sites)))
             best = searches[-1].best
             if best.judgement.p_value >= self.significance or best.z_score < _least_z(earlier, best.tested):

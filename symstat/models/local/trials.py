@@ -39,7 +39,8 @@ class Search:
 
 @dataclass(frozen=True)
 class Trials:
-    """`halves` are shuffled rows. Candidates whose z-score is below `least_z` are not worth testing."""
+    """`halves` are shuffled rows. Candidates whose z-score is below `least_z`, or below `least_strength` times the
+    root of the number of images, are not worth testing."""
 
     run: Scheduler
     source: Residuals
@@ -47,11 +48,12 @@ class Trials:
     significance: float
     seed: int
     least_z: float = 0.0
+    least_strength: float = 0.0
 
     def search(self, points: np.ndarray, swap: bool = True) -> Search:
         """A failed search gets a second chance with the halves swapped, which every p-value pays for."""
         found = self._one_way(points)
-        if swap and found.best.judgement.p_value >= self.significance:
+        if swap and not self.least_strength and found.best.judgement.p_value >= self.significance:
             other = replace(self, halves=self.halves[::-1])._one_way(points)
             better = min(found, other, key=lambda one: one.best.judgement.p_value)
             return replace(better, findings=found.findings + other.findings)
@@ -74,6 +76,8 @@ class Trials:
     def _search_in_stages(self, points: np.ndarray) -> tuple[np.ndarray, int]:
         """The sums, and how many images it took until a position was clear."""
         source, rows, sizes = self.source, self.halves[0], dict(thresholds.FIRST_STAGES)
+        if self.least_strength:
+            rows = rows[: max(int((thresholds.CLEAR_Z / self.least_strength) ** 2), min(sizes))]
         while max(sizes) < len(rows):
             sizes[2 * max(sizes)] = sizes[max(sizes)]
         stages = [
@@ -95,7 +99,7 @@ class Trials:
 
     def _try(self, candidate: Candidate, searched: int, tries: int) -> Finding:
         source, surroundings, rows = self.source, self.source.surroundings, self.halves[1]
-        if candidate.z_score < self.least_z - 1:
+        if candidate.z_score < max(self.least_z - 1, self.least_strength * np.sqrt(searched)):
             return Finding(candidate, searched, min(searched, len(rows)), 0.0, Judgement(1.0, 1.0))
         sigma = blob_widths_pixels(source.grid)[candidate.width]
         copies = source.group.order // len(source.group.stabiliser(candidate.position, 2 * sigma)) or 1

@@ -1,41 +1,119 @@
-"""Images rotated in plane into the nearest of a few hundred views, so that many share one pose."""
+"""Images rotated in plane into the nearest of a few hundred views, so that many share one pose.
+
+A view from behind is the mirror image of that from the front, so the two share a pose as well.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from symstat.imaging.averaging import align
+from symstat.imaging.grid import Band
 from symstat.imaging.resample import frames_of_directions, spiral_directions
-from symstat.imaging.spectra import InMemory, Whitened
 from symstat.models.interface import Scheduler
 from symstat.models.source import Residuals
+from symstat.models.whole.slices import Chunk, weighted_chunks
+from symstat.symmetry import PointGroup
 
 _MOST_VIEWS = 20000
+_FINE_PER_COARSE, _COARSE_BAND = 2.5, 0.75  # maps up to this fraction of the working size take the coarse views
+_FROM_BEHIND = np.diag([1.0, -1.0, -1.0])
 
 
-def binned(run: Scheduler, source: Residuals, rows: np.ndarray) -> tuple[InMemory[Whitened], np.ndarray]:
-    """The images in the order of their views, and where each of the sorted rows went.
+@dataclass(frozen=True)
+class ViewBins:
+    """(V, 3, 3) poses, and for each the coarse one that stands in for it. Those of one coarse view are together."""
 
-    The views are so dense that the particle's rim moves by at most two thirds of a working pixel.
-    """
-    reach = source.surroundings.outline.reach(spiral_directions(50)).max()
-    directions = spiral_directions(int(min(4 * np.pi * max(reach, 8) ** 2, _MOST_VIEWS)))
-    inside = source.group.in_asymmetric_unit(directions)
-    frames = frames_of_directions(directions[inside] if inside.any() else directions[:1])
-    parts = list(run.map(partial(_bin_batch, source, frames), source.batches(rows), "Binning the views"))
-    order = np.argsort(np.concatenate([views for views, _ in parts]), kind="stable")
-    content = (np.concatenate([batch[column] for _, batch in parts])[order] for column in range(3))
-    return InMemory(Whitened(*content)), np.argsort(order)
+    fine: np.ndarray
+    coarse: np.ndarray
+    group: PointGroup
+
+    @staticmethod
+    def suited(source: Residuals) -> ViewBins:
+        """So dense that the particle's rim moves by at most two thirds of a working pixel."""
+        reach, group = source.surroundings.outline.reach(spiral_directions(50)).max(), source.group
+        count = min(4 * np.pi * max(reach, 8) ** 2, _MOST_VIEWS)
+        parents = frames_of_directions(_distinct_directions(count / _FINE_PER_COARSE, group))
+        directions = _distinct_directions(count, group)
+        parent, operator, sign = _nearest(parents[:, 2], directions, group)
+        order = np.argsort(parent, kind="stable")
+        directions = (sign[:, None] * np.einsum("ni,nij->nj", directions, group.matrices[operator]))[order]
+        coarse = parents[parent[order]]
+        second = np.cross(directions, coarse[:, 0])
+        second /= np.linalg.norm(second, axis=1, keepdims=True)
+        return ViewBins(np.stack([np.cross(second, directions), second, directions], axis=1), coarse, group)
 
 
-def _bin_batch(source: Residuals, frames: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Whitened]:
-    (residuals, ctfs, poses), operators = source.read(rows), source.group.matrices
-    gaps, views = cKDTree(frames[:, 2]).query((poses[:, 2] @ operators).swapaxes(0, 1))
-    best = gaps.argmin(axis=1)
-    views = views[np.arange(len(rows)), best]
-    spectra, weights, _ = align(residuals, ctfs, poses @ operators[best], frames[views], source.grid)
-    amplitudes = np.sqrt(weights) + np.float32(1e-20)
-    return views, Whitened(spectra / amplitudes, amplitudes, frames[views])
+def _distinct_directions(count: float, group: PointGroup) -> np.ndarray:
+    """Those of so many even directions that neither the group nor a look from behind makes equal."""
+    directions, centre = spiral_directions(int(count)), group.unit_centre + np.array([0.011, 0.007, 0.013])
+    copies = np.concatenate([group.matrices @ centre, -group.matrices @ centre])
+    inside = (directions @ copies.T).argmax(axis=1) == 0
+    return directions[inside] if inside.any() else directions[:1]
+
+
+def _nearest(views: np.ndarray, directions: np.ndarray, group: PointGroup) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each direction: the nearest view, and the operator and the sign that bring the direction to it."""
+    copies = views @ group.matrices.swapaxes(1, 2)
+    found = cKDTree(np.concatenate([copies, -copies]).reshape(-1, 3)).query(directions)[1]
+    behind, operator, view = np.unravel_index(found, (2, *copies.shape[:2]))
+    return view, operator, 1 - 2 * behind
+
+
+@dataclass(frozen=True)
+class BinnedImages:
+    """(N, M) residuals times their CTF, the (N, shells) squared CTFs, and (N,) numbers of their fine views."""
+
+    data: np.ndarray
+    ctf_powers: np.ndarray
+    views: np.ndarray
+    bins: ViewBins
+
+    def in_two_sets(self, rows: np.ndarray) -> np.ndarray:
+        """The rows with every other coarse view first. Neither half then repeats the other's projections."""
+        first = np.append(True, (self.bins.coarse[1:] != self.bins.coarse[:-1]).any(axis=(1, 2)))
+        return rows[np.lexsort([self.views[rows], np.cumsum(first)[self.views[rows]] % 2])]
+
+    @staticmethod
+    def of(run: Scheduler, source: Residuals, rows: np.ndarray) -> BinnedImages:
+        """In the order of the rows."""
+        bins, grid, places, start = ViewBins.suited(source), source.grid, np.argsort(rows), 0
+        data, views = np.empty((len(rows), len(grid.indices)), np.complex64), np.empty(len(rows), int)
+        powers = np.empty((len(rows), grid.size // 2), np.float32)
+        for part in run.map(partial(_bin_batch, source, bins), source.batches(rows), "Binning the views"):
+            own = places[start : start + len(part[0])]
+            (data[own], powers[own], views[own]), start = part, start + len(own)
+        return BinnedImages(data, powers, views, bins)
+
+
+def _bin_batch(source: Residuals, bins: ViewBins, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    (residuals, ctfs, poses), grid = source.read(rows), source.grid
+    views, operators, signs = _nearest(bins.fine[:, 2], poses[:, 2], bins.group)
+    poses, behind = poses @ bins.group.matrices[operators], signs < 0
+    poses[behind] = _FROM_BEHIND @ poses[behind]
+    residuals[behind], ctfs[behind] = grid.mirrored(residuals[behind]), grid.mirrored(ctfs[behind])
+    spectra, weights, _ = align(residuals, ctfs, poses, bins.fine[views], grid)
+    return spectra, grid.shell_means(weights), views
+
+
+@dataclass(frozen=True)
+class BandReader:
+    """Binned images cut to a band, for rows in order of view. They are kept, as each round asks for the same ones."""
+
+    images: BinnedImages
+    band: Band
+    _kept: dict[bytes, list[Chunk]] = field(default_factory=dict)
+
+    def read_batches(self, rows: np.ndarray) -> list[Chunk]:
+        if rows.tobytes() not in self._kept:
+            images, band = self.images, self.band
+            poses = images.bins.coarse if band.inner.size <= _COARSE_BAND * band.grid.size else images.bins.fine
+            data = images.data[rows] if band.inner == band.grid else band.cut(images.data)[rows]
+            powers = np.ascontiguousarray(images.ctf_powers[rows, : band.inner.size // 2])
+            found = weighted_chunks(data, powers, poses[images.views[rows]], band, images.bins.group)
+            self._kept[rows.tobytes()] = list(found)
+        return self._kept[rows.tobytes()]

@@ -8,13 +8,14 @@ import numpy as np
 
 from symstat.imaging.reconstruction import filter_map
 from symstat.imaging.spectra import Whitened
-from symstat.models.em import fit_models
 from symstat.models.interface import Scheduler
-from symstat.models.local.fit import fit_site
+from symstat.models.local.fit import Site, fit_site
+from symstat.models.local.mates import posteriors
 from symstat.models.source import Residuals
 from symstat.models.whole import thresholds
 from symstat.models.whole.model import WholeModel
 from symstat.models.whole.search import Found, local_start
+from symstat.models.whole.synchronise import may_be_out_of_step
 from symstat.models.whole.training import Binned
 from symstat.symmetry.subgroups import cosets_of
 
@@ -25,7 +26,8 @@ _SHARED_SHELLS = 0.4  # of the model's; the half sets' own fits start from these
 class Final:
     """`halves` were each fitted to one half set. `rows` are the particles that the last fit has seen.
 
-    The halves share no more than a start at `shared_angstrom`. `subgroup` is the symmetry to keep.
+    The halves share no more than a start at `shared_angstrom`. `subgroup` is the symmetry to keep. If the models are
+    only those of a local `site`, that places the particles itself.
     """
 
     model: WholeModel
@@ -33,6 +35,7 @@ class Final:
     rows: np.ndarray
     shared_angstrom: float
     subgroup: np.ndarray
+    site: Site | None = None
 
 
 @dataclass(frozen=True)
@@ -49,27 +52,24 @@ class Assignment:
     half_operators: np.ndarray
 
 
-def fit_final(run: Scheduler, source: Residuals, halves: list[np.ndarray], found: Found, seed: int) -> Final:
-    """From the shuffled rows of both half sets."""
+def fit_final(
+    run: Scheduler, source: Residuals, halves: list[np.ndarray], searched: Binned, found: Found, seed: int
+) -> Final:
+    """From the shuffled rows of both half sets. The images that were `searched` serve again if they are enough."""
     model, grid = found.model, source.grid
     if found.only_local and found.site is not None:
-        finding = replace(
-            found.site.finding,
-            candidate=replace(found.site.finding.candidate, position=found.site.feature.template.centre),
-        )
-        site = fit_site(run, source, halves, finding, None, seed)
-        sites = [replace(site, feature=replace(site.feature, template=half)) for half in site.half_templates]
-        return Final(
-            local_start(site, model), [local_start(own, model) for own in sites], np.zeros(0, int), 0.0, found.subgroup
-        )
+        site = fit_site(run, source, halves, found.site.finding, None, seed)
+        return Final(local_start(site, model), [], np.zeros(0, int), 0.0, found.subgroup, site)
     sure = found.confidence >= thresholds.SURE
     count = min(*map(len, halves), (thresholds.SEARCH_PARTICLES // 2 if sure else thresholds.FINAL_PARTICLES) // 2)
-    rows = np.concatenate([half[:count] for half in halves])
-    images = Binned(run, source, rows)
+    at_hand = [half[np.isin(half, searched.rows)] for half in halves]
+    reused = count <= min(map(len, at_hand))
+    rows = np.concatenate([half[:count] for half in (at_hand if reused else halves)])
+    images = searched.part(rows) if reused else Binned(run, source, rows)
     if not sure or model.mixed:
         model = images.fit(model, thresholds.ROUNDS - 1, "Fitting all particles")
-    if not sure:  # binning blurs the finest differences, so the last round takes each image at its own pose
-        (model,) = fit_models(run, source, [model], [rows], [len(rows)], "Fitting exactly", len(rows) // 2)
+    if may_be_out_of_step(model, found.confidence):
+        model = images.synchronise(model)
     shells = max(int(_SHARED_SHELLS * model.size / 2), 4)
     blurred = np.stack([filter_map(volume, np.ones(shells + 1)) for volume in model.maps])
     own = images.halves(replace(model, maps=blurred, leverage=None), thresholds.ROUNDS - 1, "Fitting the half sets")
@@ -79,22 +79,42 @@ def fit_final(run: Scheduler, source: Residuals, halves: list[np.ndarray], found
 def assign(source: Residuals, final: Final, task: tuple[np.ndarray, np.ndarray]) -> Assignment:
     """For a batch of rows, and their half sets, 1 or 2."""
     (rows, half_sets), batch = task, source.read(task[0])
-    by_half = np.zeros((2, len(rows)), int)
-    for number, half in enumerate(final.halves, 1):
-        own = half_sets == number
-        if own.any():
-            by_half[:, own] = _choose(half, final.subgroup, Whitened(*(values[own] for values in batch)), False)[:2]
-    return Assignment(*_choose(final.model, final.subgroup, batch, np.isin(rows, final.rows)), *by_half)
+    if final.site is None:
+        joint = _by_mate(final.model, batch, np.isin(rows, final.rows))
+        by_half = np.empty_like(joint)
+        for number, half in enumerate(final.halves, 1):
+            own = half_sets == number
+            if own.any():
+                by_half[own] = _by_mate(half, Whitened(*(values[own] for values in batch)), False)
+    else:
+        joint, *halves = _by_mate_of_site(final.site, batch)
+        by_half = np.stack(halves)[half_sets - 1, np.arange(len(rows))]
+    kept = cosets_of(source.group, final.subgroup)
+    return Assignment(*_choose(joint, kept), *_choose(by_half, kept)[:2])
 
 
-def _choose(
-    model: WholeModel, subgroup: np.ndarray, batch: Whitened, seen: np.ndarray | bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    posteriors = model.weigh(batch, seen)[0][:, :-1].reshape(len(batch.poses), -1, len(model.cosets))
-    by_structure = posteriors.sum(axis=2)
+def _by_mate(model: WholeModel, batch: Whitened, seen: np.ndarray | bool) -> np.ndarray:
+    """(n, K, G) the probability of each structure at each mate."""
+    by_coset = model.weigh(batch, seen)[0][:, :-1].reshape(len(batch.poses), -1, len(model.cosets))
+    by_mate = np.empty((*by_coset.shape[:2], model.group.order))
+    by_mate[:, :, model.cosets] = by_coset[..., None] / len(model.subgroup)
+    return by_mate
+
+
+def _by_mate_of_site(site: Site, batch: Whitened) -> list[np.ndarray]:
+    """The same by the feature, and by each half set's."""
+    feature = site.feature
+    feature.restore(*batch)
+    scores, norms = feature.score_mates(*batch, [feature.template, *site.half_templates])
+    found = [posteriors(*own, 1.0, feature.occupancy) for own in zip(scores, norms)]
+    return [(mates * np.maximum(present, 1e-200)[:, None])[:, None] for mates, present, _ in found]
+
+
+def _choose(probabilities: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """`kept` are the cosets of the symmetry to keep."""
+    by_structure = probabilities.sum(axis=2)
     best, presence = by_structure.argmax(axis=1), by_structure.sum(axis=1)
-    by_mate, kept = np.empty((len(best), model.group.order)), cosets_of(model.group, subgroup)
-    by_mate[:, model.cosets] = posteriors[np.arange(len(best)), best, :, None]
+    by_mate = probabilities[np.arange(len(best)), best]
     by_coset = by_mate[:, kept].sum(axis=2)
     chosen = kept[by_coset.argmax(axis=1)]
     operators = chosen[np.arange(len(best)), np.take_along_axis(by_mate, chosen, axis=1).argmax(axis=1)]

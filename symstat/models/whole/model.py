@@ -19,7 +19,7 @@ from symstat.imaging.spectra import Whitened
 from symstat.models.interface import Scores
 from symstat.models.whole import thresholds
 from symstat.models.whole.filtering import Agreement
-from symstat.models.whole.slices import Chunk, chunks, less_average
+from symstat.models.whole.slices import Batch, Chunk, chunks, less_average
 from symstat.symmetry import PointGroup
 from symstat.symmetry.representations import multiplication_table
 from symstat.symmetry.subgroups import cosets_of
@@ -27,10 +27,10 @@ from symstat.symmetry.subgroups import cosets_of
 
 @dataclass(frozen=True)
 class MapSums:
-    """(K, ...) back-projection sums of what the maps still lack, and the sum of the outer products of their
+    """Back-projection sums of what each map still lacks, and the sum of the outer products of their
     posteriors."""
 
-    volumes: np.ndarray
+    volumes: list[np.ndarray]
     confusion: np.ndarray
 
 
@@ -62,7 +62,7 @@ class WholeModel:
     @property
     def decoys(self) -> int:
         """Each costs a projection for every mate."""
-        return int(np.clip(40 // self.group.order, 2, 8))
+        return int(np.clip(20 // self.group.order, 2, 8))
 
     @property
     def band(self) -> Band:
@@ -111,9 +111,9 @@ class WholeModel:
         totals = ratios.sum(axis=1, keepdims=True)
         return ratios / totals, (largest + np.log(totals))[:, 0]
 
-    def weigh(self, batch: Whitened, seen: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def weigh(self, batch: Batch, seen: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The posteriors of a whole batch."""
-        seen, parts, start = np.broadcast_to(seen, len(batch.poses)), [], 0
+        seen, parts, start = np.broadcast_to(seen, len(batch.data if isinstance(batch, Chunk) else batch.poses)), [], 0
         for chunk in chunks(batch, self.band, self.group):
             parts.append(self.posteriors(chunk, self.explanations(chunk), seen[start : start + len(chunk.data)]))
             start += len(chunk.data)
@@ -144,9 +144,9 @@ class WholeModel:
     def log_likelihoods(self, batch: Whitened) -> np.ndarray:
         return self.weigh(batch)[1]
 
-    def gather(self, batches: Iterable[Whitened], own_set: int) -> MapSums:
+    def gather(self, batches: Iterable[Batch], own_set: int) -> MapSums:
         structures, count = len(self.fractions), len(self.fractions) * len(self.cosets)
-        volumes, confusion = np.stack([empty_sums(self.band.inner)] * structures), np.zeros((count + 1, count + 1))
+        volumes, confusion = [empty_sums(self.band.inner) for _ in range(structures)], np.zeros((count + 1, count + 1))
         for chunk in (chunk for batch in batches for chunk in chunks(batch, self.band, self.group)):
             explanations = self.explanations(chunk)
             weights = self.posteriors(chunk, explanations, True)[0]

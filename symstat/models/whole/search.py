@@ -21,6 +21,7 @@ from symstat.models.whole import thresholds
 from symstat.models.whole.model import WholeModel
 from symstat.models.whole.spectral import Component
 from symstat.models.whole.support import body_support, hull_support
+from symstat.models.whole.synchronise import may_be_out_of_step
 from symstat.models.whole.training import Binned, Rated
 from symstat.symmetry.subgroups import subgroups
 
@@ -47,6 +48,7 @@ class Found:
     model's, unless the user asked for another.
 
     `site` is a confirmed local feature, and `only_local` says that the rest of the particle added nothing to it.
+    With `outshone`, a feature was only sought if it could rival the model.
     """
 
     model: WholeModel
@@ -56,6 +58,7 @@ class Found:
     confidence: float
     site: Site | None
     only_local: bool
+    outshone: bool = False
 
 
 def local_start(site: Site, blank: WholeModel) -> WholeModel:
@@ -74,42 +77,56 @@ def training_and_held_out(rows: np.ndarray, seed: int) -> tuple[np.ndarray, np.n
     return rows[:count], rows[count:]
 
 
-def find_structure(
-    run: Scheduler, source: Residuals, training: np.ndarray, held_out: np.ndarray, request: Request
-) -> Found:
-    """Models are fitted to the `training` rows, and chosen on the `held_out` ones."""
-    return _Search(run, source, training, held_out[: thresholds.MOST_HELD_OUT], request).find()
+def searched_images(run: Scheduler, source: Residuals, training: np.ndarray, held_out: np.ndarray) -> Binned:
+    return Binned(run, source, np.concatenate([training, held_out[: thresholds.MOST_HELD_OUT]]))
 
 
-class _Search:
+class StructureSearch:
+    """Models are fitted to the `training` rows of the images, and chosen on the others."""
+
     def __init__(
-        self, run: Scheduler, source: Residuals, training: np.ndarray, held_out: np.ndarray, request: Request
+        self, run: Scheduler, source: Residuals, images: Binned, training: np.ndarray, request: Request
     ) -> None:
         self._run, self._source, self._request, self._rows = run, source, request, training
-        self._training, self._held_out = Binned(run, source, training), Binned(run, source, held_out)
-        self._sizes = [size for size in thresholds.SIZES if size < request.finest - 4] + [request.finest]
+        self._training, self._held_out = images.part(training), images.part(np.setdiff1d(images.rows, training))
+        self._sizes = [size for size in thresholds.SIZES if size < request.finest - 8] + [request.finest]
         self._rng, self._tries = np.random.default_rng(request.seed), 0
 
     def find(self) -> Found:
-        request, site = self._request, None
+        request = self._request
         if request.start is not None:
-            starts = {"map": self._climb(replace(self._blank(), maps=request.start[None]), 0)}
-        else:
-            starts = {"spectral": self._spectral()}
-            site = (
-                self._site(self._source)
-                if self._most_symmetric(starts["spectral"]).confidence < thresholds.SURE
-                else None
-            )
-        (best,) = starts.values()
-        if site is not None:
-            start = self._local_start(site, self._blank()).at_size(request.finest)
-            starts["feature"] = self._rate(start)
-            if starts["feature"].gain > best.gain / 2:
-                starts["feature grown"] = self._fit(start)
-        name = max(starts, key=lambda name: starts[name].gain)
-        only_local = name == "feature" and request.structures == 1 and request.finest == self._source.grid.size
-        best = starts[name]
+            return self._completed(self._climb(replace(self._blank(), maps=request.start[None]), 0), "map")
+        best = self._spectral()
+        if self._most_symmetric(best).confidence >= thresholds.SURE:
+            return self._completed(best, "spectral")
+        clear = best.beats(replace(best, logs=0 * best.logs), thresholds.OUTSHINING_Z)
+        site = self._site(self._source, thresholds.RIVAL_STRENGTH * best.strength * clear)
+        if site is None:
+            return replace(self._completed(best, "spectral"), outshone=clear)
+        return self._with_feature(site, best)
+
+    def feature_alone(self, site: Site | None) -> Found | None:
+        """For when a structure has failed the tests, as flexing does. It may have hidden an ordered feature."""
+        self._rng, self._tries = np.random.default_rng(self._request.seed), 0
+        site = site or self._site(self._source)
+        return self._with_feature(site, None) if site and site.finding.judgement.order_shown else None
+
+    def _with_feature(self, site: Site, spectral: Rated | None) -> Found:
+        request = self._request
+        local = self._rate(self._local_start(site, self._blank()).at_size(request.finest))
+        rivals = {} if spectral is None else {"spectral": spectral}
+        if spectral is not None and local.gain > spectral.gain / 2:
+            rivals["feature"] = self._fit(local.model, thresholds.ROUNDS - 1)
+        name = max(rivals, key=lambda name: rivals[name].gain, default="")
+        # In real images, a whole map also gains a little from neighbours and from fitted noise.
+        margin = 1 + thresholds.LARGER_FRACTION * (not self._source.surroundings.plain)
+        if name and rivals[name].beats(local, 1) and rivals[name].gain > margin * local.gain:
+            return self._completed(rivals[name], name, site)
+        alone = request.structures == 1 and request.finest == self._source.grid.size
+        return self._completed(local, "feature", site, alone)
+
+    def _completed(self, best: Rated, start: str, site: Site | None = None, only_local: bool = False) -> Found:
+        request = self._request
         if not only_local:
             best = self._descend(self._with_symmetric_particles(best))
             for _ in range(request.structures - 1):
@@ -117,9 +134,7 @@ class _Search:
         best = self._most_symmetric(best)
         tied = [self._held_out.rate(replace(best.model, subgroup=own, leverage=None)) for own in request.targets]
         subgroup = max(tied or [best], key=lambda rated: rated.gain).model.subgroup
-        return Found(
-            _commonest_first(best.model), subgroup, name.split()[0], self._tries, best.confidence, site, only_local
-        )
+        return Found(_commonest_first(best.model), subgroup, start, self._tries, best.confidence, site, only_local)
 
     @cached_property
     def _hull(self) -> np.ndarray:
@@ -137,7 +152,7 @@ class _Search:
         return self._rate(self._training.fit(model, rounds, f"Fitting at {2 * model.band.inner.pixel_angstrom:.0f} A"))
 
     def _component(self, base: WholeModel, rounds: int, window: np.ndarray, unexplained: bool = False) -> np.ndarray:
-        start = Component.from_noise(base, window, self._rng, unexplained)
+        start = Component.from_noise(base, window, rounds, self._rng, unexplained)
         return self._training.fit(start, rounds, "Spectral start").volume
 
     def _climb(self, model: WholeModel, level: int) -> Rated:
@@ -149,40 +164,42 @@ class _Search:
                 break
         return rated
 
+    def _started(self, blank: WholeModel, rounds: int) -> WholeModel:
+        return replace(blank, maps=self._component(blank, rounds, blank.own_support)[None])
+
     def _spectral(self) -> Rated:
-        blank, level = self._blank(), min(1, len(self._sizes) - 1)
-        best = self._fit(replace(blank, maps=self._component(blank, thresholds.COARSE_ROUNDS, blank.own_support)[None]))
+        best = self._fit(self._started(self._blank(), thresholds.COARSE_ROUNDS))
         if best.confidence >= thresholds.SURE:
             return best
-        if best.gain < thresholds.CLEAR_START:
-            body = body_support(self._source) if self._request.mask is None else None
-            blank = self._blank(body).at_size(self._sizes[level])
-            component = self._component(blank, thresholds.FINE_ROUNDS, blank.own_support)[None]
-            best = max(best, self._fit(replace(blank, maps=component)), key=lambda rated: rated.gain)
-            if not best.beats(replace(best, logs=0 * best.logs), thresholds.PROMISING_Z):
-                return best
-            level = min(self._sizes.index(best.model.size) + 1, len(self._sizes) - 1)
-            best = self._in_step(best)
-            return self._in_step(self._climb(best.model, level))
-        return self._climb(best.model, level)
+        # In real images, a modest gain may be that of neighbours, and hide a finer structure.
+        if best.gain >= (thresholds.PLAIN_CLEAR_START if self._source.surroundings.plain else thresholds.CLEAR_START):
+            return self._climb(best.model, min(1, len(self._sizes) - 1))
+        # Subtle differences rise from the noise soonest where most of their signal is, which is seldom known.
+        blank = self._blank(body_support(self._source) if self._request.mask is None else None)
+        for size in [size for size in self._sizes[1:] if size <= thresholds.FINEST_START][::-1] or self._sizes[:1]:
+            start = self._fit(self._started(blank.at_size(size), thresholds.FINE_ROUNDS), thresholds.ROUNDS - 1)
+            best = max(best, start, key=lambda rated: rated.gain)
+            if best.beats(replace(best, logs=0 * best.logs), thresholds.PROMISING_Z):
+                best, level = self._in_step(best), self._sizes.index(best.model.size) + 1
+                return self._in_step(self._climb(best.model, level)) if level < len(self._sizes) else best
+        return best
 
     def _in_step(self, best: Rated) -> Rated:
-        if len(best.model.subgroup) > 1 or best.confidence >= thresholds.IN_STEP or best.gain <= 0:
+        if not may_be_out_of_step(best.model, best.confidence) or best.gain <= 0:
             return best
-        return self._fit(self._training.synchronise(best.model, self._rng), thresholds.ROUNDS - 1)
+        fitted = self._training.fit(self._training.synchronise(best.model, self._rng), 1)
+        stepped = self._rate(self._training.synchronise(fitted))
+        return best if best.beats(stepped, 1) else stepped
 
-    def _site(self, source: Residuals) -> Site | None:
+    def _site(self, source: Residuals, least_strength: float = 0.0) -> Site | None:
         request = self._request
         region, points = Region(source.grid, mask=request.mask), search_points(source.grid, source.group)
         points = points[region.holds(points @ source.group.matrices).any(axis=0)] if region.limited else points
         if len(points) == 0:
             return None
         sets = [rows[: thresholds.LOCAL_PARTICLES] for rows in np.array_split(self._rows, 2)]
-        sites = (
-            SiteSearch(Unrecorded(self._run), source, sets, points, region, request.significance / 2, request.seed)
-            .find(1)
-            .sites
-        )
+        run, significance = Unrecorded(self._run), request.significance / 2
+        sites = SiteSearch(run, source, sets, points, region, significance, request.seed, least_strength).find(1).sites
         return sites[0] if sites else None
 
     def _local_start(self, site: Site, like: WholeModel) -> WholeModel:
@@ -217,7 +234,7 @@ class _Search:
         """It is among the particles that seemed symmetric, a variant of the commonest structure, or a local feature."""
         model = replace(best.model, mixed=True, fractions=np.minimum(best.model.fractions, thresholds.SOME_SYMMETRIC))
         model, commonest = replace(model, leverage=None), int(model.fractions.argmax())
-        other = self._component(model, thresholds.FINE_ROUNDS // 2, model.own_support, unexplained=True)
+        other = self._component(model, thresholds.COARSE_ROUNDS, model.own_support, unexplained=True)
         apart = replace(model, maps=np.concatenate([model.maps, other[None]]))
         apart = replace(apart, fractions=np.append(model.fractions, (1 - model.fractions.sum()) / 2))
         variant = model.maps[commonest] * ndimage.gaussian_filter(

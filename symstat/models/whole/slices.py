@@ -6,7 +6,7 @@ Images that follow each other with the same pose share their projections. That m
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Iterator, Sequence
+from typing import Iterator, Sequence, Union
 
 import numpy as np
 
@@ -67,11 +67,20 @@ class Chunk:
             back_project(sums, self.band.inner, self.mates[view, mate[coset]], data, weights)
 
 
-def chunks(batch: Whitened, band: Band, group: PointGroup) -> Iterator[Chunk]:
+Batch = Union[Whitened, Chunk]
+
+
+def chunks(batch: Batch, band: Band, group: PointGroup) -> Iterator[Chunk]:
     """The batch's frequencies within the band, in order."""
-    whole, poses = band.inner == band.grid, batch.poses
-    residuals, ctfs = (values if whole else band.cut(values) for values in batch[:2])
-    data, ctf_powers = residuals * ctfs, band.inner.shell_means(ctfs**2)
+    if isinstance(batch, Chunk):
+        return iter([batch])
+    residuals, ctfs = (values if band.inner == band.grid else band.cut(values) for values in batch[:2])
+    return weighted_chunks(residuals * ctfs, band.inner.shell_means(ctfs**2), batch.poses, band, group)
+
+
+def weighted_chunks(
+    data: np.ndarray, ctf_powers: np.ndarray, poses: np.ndarray, band: Band, group: PointGroup
+) -> Iterator[Chunk]:
     fresh = np.append(True, (poses[1:] != poses[:-1]).any(axis=(1, 2)))
     starts, views = np.append(np.flatnonzero(fresh), len(poses)), np.cumsum(fresh) - 1
     step = max(_CHUNK_COEFFICIENTS // (group.order * len(band.kept)), 1)

@@ -1,4 +1,4 @@
-"""The start from the data alone: power iteration on the covariance of the residuals.
+"""The start from the data alone: the leading eigenvector of the residuals' covariance, by Arnoldi's iteration.
 
 Given a model, the same iteration runs within the mates that it leaves open. It then finds what breaks the symmetry
 that the model still has.
@@ -13,12 +13,12 @@ from typing import Iterable, Sequence
 import numpy as np
 
 from symstat.batches import summed
+from symstat.imaging.grid import Band
 from symstat.imaging.projection import Projector
 from symstat.imaging.reconstruction import empty_sums, solve_map
-from symstat.imaging.spectra import Whitened
 from symstat.models.whole import thresholds
 from symstat.models.whole.model import WholeModel
-from symstat.models.whole.slices import chunks
+from symstat.models.whole.slices import Batch, chunks
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,6 @@ class ComponentSums:
 
     volume: np.ndarray
     totals: np.ndarray
-    count: int
 
 
 @dataclass(frozen=True)
@@ -36,28 +35,36 @@ class Component:
     """A direction in which `base` may change, as a map within `window`. With `unexplained` it is sought among the
     particles that the base takes for symmetric.
 
-    `excess` is the variance along it over that of noise, less 1; the map's scale is what that implies.
+    The `basis` holds the directions tried so far, and `products` the covariance times each. After `steps_left` more,
+    the best of their sums gets one plain round, which scales it to the variance that it has over noise.
     """
 
     base: WholeModel
     volume: np.ndarray
     window: np.ndarray
     unexplained: bool = False
-    excess: float = 0.0
+    steps_left: int = 0
+    basis: tuple[np.ndarray, ...] = ()
+    products: tuple[np.ndarray, ...] = ()
 
     @staticmethod
     def from_noise(
-        base: WholeModel, window: np.ndarray, rng: np.random.Generator, unexplained: bool = False
+        base: WholeModel, window: np.ndarray, rounds: int, rng: np.random.Generator, unexplained: bool = False
     ) -> Component:
-        return Component(base, rng.standard_normal(window.shape, np.float32) * window, window, unexplained)
+        """To be fitted for just that many rounds."""
+        return Component(base, rng.standard_normal(window.shape, np.float32) * window, window, unexplained, rounds - 1)
+
+    @property
+    def band(self) -> Band:
+        return self.base.band
 
     @cached_property
     def _projector(self) -> Projector:
         return Projector(self.volume, self.base.band.inner)
 
-    def gather(self, batches: Iterable[Whitened], own_set: int) -> ComponentSums:
+    def gather(self, batches: Iterable[Batch], own_set: int) -> ComponentSums:
         base, cosets, blank = self.base, self.base.cosets, not self.base.maps.any()
-        sums, totals, count = empty_sums(base.band.inner), np.zeros(5), 0
+        sums, totals = empty_sums(base.band.inner), np.zeros(5)
         for chunk in (chunk for batch in batches for chunk in chunks(batch, base.band, base.group)):
             weights = np.full((len(chunk.data), len(cosets)), 1 / len(cosets))
             slices = chunk.project([self._projector], cosets)
@@ -71,19 +78,21 @@ class Component:
             scores = scores - (weights * scores).sum(axis=1, keepdims=True) / present
             unsure = weights * (1 - weights / present) if not blank and not self.unexplained else weights
             chunk.insert(sums, cosets, chunk.sum_by_view(weights * scores), chunk.weights_by_view(weights))
-            totals += (
-                weights.sum(),
-                unsure.sum(),
-                (weights * scores**2).sum(),
-                (unsure * chunk.norms(slices)).sum(),
-                weights.sum() * _rank(slices[0] * np.sqrt(chunk.ctf_powers[0, chunk.band.inner.shells])),
-            )
-            count += len(weights)
-        return ComponentSums(sums, totals, count)
+            if not self.steps_left:
+                totals += (
+                    weights.sum(),
+                    unsure.sum(),
+                    (weights * scores**2).sum(),
+                    (unsure * chunk.norms(slices)).sum(),
+                    weights.sum() * _rank(slices[0] * np.sqrt(chunk.ctf_powers[0, chunk.band.inner.shells])),
+                )
+        return ComponentSums(sums, totals)
 
     def updated(self, sums: Sequence[ComponentSums]) -> Component:
         present, unsure, seen, expected, rank = summed(part.totals for part in sums) + 1e-30
         mapped = solve_map(summed(part.volume for part in sums), self.base.band.inner)
+        if self.steps_left:
+            return self._arnoldi_step(mapped * self.window)
         excess, open_fraction = seen / expected - 1, unsure / present
         volume = (mapped - np.float32(thresholds.SHIFT * open_fraction) * self.volume) * self.window
         # An image's squared norm of the structure is the excess times the number of directions that it spreads over.
@@ -91,7 +100,20 @@ class Component:
             open_fraction / max(1 - open_fraction, 1e-3), rank / present
         )
         scale = np.sqrt(wanted / (expected / present)) * np.linalg.norm(self.volume) / (np.linalg.norm(volume) + 1e-30)
-        return replace(self, volume=volume * np.float32(scale), excess=float(excess))
+        return replace(self, volume=volume * np.float32(scale))
+
+    def _arnoldi_step(self, product: np.ndarray) -> Component:
+        norm = np.linalg.norm(self.volume) + np.float32(1e-30)
+        basis, products = (*self.basis, self.volume.ravel() / norm), (*self.products, product.ravel() / norm)
+        rows = np.stack(basis)
+        if self.steps_left > 1:
+            following = products[-1] - (rows @ products[-1]) @ rows
+            following -= (rows @ following) @ rows
+        else:
+            values, vectors = np.linalg.eig(np.stack([rows @ own for own in products], axis=1))
+            following, basis, products = vectors[:, values.real.argmax()].real @ np.stack(products), (), ()
+        volume = (following / (np.linalg.norm(following) + 1e-30)).astype(np.float32).reshape(self.volume.shape)
+        return replace(self, volume=volume, steps_left=self.steps_left - 1, basis=basis, products=products)
 
 
 def _rank(slices: np.ndarray) -> float:

@@ -13,18 +13,23 @@ from typing import Iterable
 import numpy as np
 from scipy import optimize
 
-from symstat.imaging.resample import rotated_map
-from symstat.imaging.spectra import Whitened
+from symstat.imaging.resample import sum_of_copies
+from symstat.models.whole import thresholds
 from symstat.models.whole.model import WholeModel
-from symstat.models.whole.slices import chunks
+from symstat.models.whole.slices import Batch, chunks
 from symstat.symmetry.representations import multiplication_table
 
 _RANDOM_STARTS = 3
 _LEAST_COPY_WEIGHT = 0.03  # of the largest
 
 
-def synchronised(model: WholeModel, batches: Iterable[Whitened], rng: np.random.Generator) -> WholeModel:
-    """For one structure without symmetry, and the images that it was fitted to."""
+def may_be_out_of_step(model: WholeModel, confidence: float) -> bool:
+    return len(model.subgroup) == len(model.maps) == 1 and not model.mixed and confidence < thresholds.IN_STEP
+
+
+def synchronised(model: WholeModel, batches: Iterable[Batch], rng: np.random.Generator | None = None) -> WholeModel:
+    """For one structure without symmetry, and the images that it was fitted to. Without `rng`, it only moves to
+    the nearest best choice."""
     order, table, parts, products = model.group.order, multiplication_table(model.group), [], []
     for chunk in (chunk for batch in batches for chunk in chunks(batch, model.band, model.group)):
         explanations = model.explanations(chunk)
@@ -56,12 +61,12 @@ def synchronised(model: WholeModel, batches: Iterable[Whitened], rng: np.random.
         ) / len(logs)
 
     own = np.eye(order)[0]
-    guesses = [own, -own, *(rng.normal(0, order**-0.5, order) for _ in range(_RANDOM_STARTS))]
+    guesses = [own, *([-own, *rng.normal(0, order**-0.5, (_RANDOM_STARTS, order))] if rng else [])]
     fits = [optimize.minimize(loss, guess, jac=True, method="L-BFGS-B", options={"maxiter": 30}) for guess in guesses]
     weights = min(fits, key=lambda fit: fit.fun).x
     # Keep the frame, and leave out what all copies share, which changes nothing.
     weights = weights - np.median(weights)
     weights = weights[table[:, weights.argmax()]]
     used = np.flatnonzero(np.abs(weights) > _LEAST_COPY_WEIGHT * np.abs(weights).max())
-    volume = sum(np.float32(weights[h]) * rotated_map(model.maps[0], model.group.matrices[h]) for h in used)
+    volume = sum_of_copies(model.maps[0], model.group.matrices[used], weights[used])
     return replace(model, maps=np.array([volume]), leverage=None)

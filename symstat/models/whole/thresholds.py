@@ -6,6 +6,7 @@ SEARCH_PARTICLES, MOST_HELD_OUT = 8000, 4000  # held in memory; a map from more 
 FINAL_PARTICLES = 20000
 LOCAL_PARTICLES = 2500  # per set; a feature that needs more is too faint to place in single images
 FIRST_TEST_PARTICLES = 300  # enough for a clear structure
+LEAST_WORKING_SIZE = 72  # by default; in a small receptor, half of the evidence lies beyond 7 A
 SIZES = (32, 48, 64, 96, 128)  # of the maps, from coarse to fine
 SURE = 0.98  # mean probability of the best mate, from which finer maps have nothing to add
 IN_STEP = 0.85  # a structure that lay between the mates would not reach this
@@ -17,10 +18,11 @@ BODY_MARGIN = 6.0  # subtle differences lie in the protein itself, and half the 
 EDGE = 6.0
 
 # The spectral start
-COARSE_ROUNDS, FINE_ROUNDS = 5, 10  # a component barely above the noise grows by a tenth each round
+COARSE_ROUNDS, FINE_ROUNDS = 5, 9  # a component barely above the noise needs eight
+FINEST_START = 72  # a larger map has so many free values that noise would outgrow the component
 SHIFT = 0.5  # of the noise's eigenvalue is taken off; with more, what the mates share would grow instead
 LEAST_EXCESS = 0.3  # sets the scale of a component that has not yet risen from the noise
-CLEAR_START = 1.5  # nats for each image; a coarse start that reaches this needs no fine one
+CLEAR_START, PLAIN_CLEAR_START = 1.5, 0.3  # nats for each image; a coarse start that reaches this needs no fine one
 
 # Expectation-maximisation
 ROUNDS = 3  # at each size
@@ -33,6 +35,7 @@ SOME_SYMMETRIC = 0.9  # the fraction with the structure that is tried against al
 
 # Choices between models, on held-out images
 PROMISING_Z = 2.0  # over a symmetric particle; a finer map of less would only fit more noise
+OUTSHINING_Z, RIVAL_STRENGTH = 6.0, 0.6  # beside a structure so clear, a blob needs this much of its z-score to win
 BETTER_Z = 3.0  # for a model with more freedom
 SIMILAR = 0.4  # correlation of the mates' projections, from which an operator may be a symmetry
 NEGLIGIBLE_NATS, NEGLIGIBLE_FRACTION = 1.0, 0.03  # a gain under both is that of a loop or a side chain, not of a fold

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import chain
+from typing import TypeVar
 
 import numpy as np
 
-from symstat.models.em import Fitted, fit_models
+from symstat.imaging.grid import Band
+from symstat.models.em import fit_models
 from symstat.models.held_out import z_score
 from symstat.models.interface import Scheduler, Unrecorded
 from symstat.models.source import Residuals
 from symstat.models.whole import thresholds
-from symstat.models.whole.binned import binned
+from symstat.models.whole.binned import BandReader, BinnedImages
 from symstat.models.whole.model import WholeModel
+from symstat.models.whole.slices import Chunk
+from symstat.models.whole.spectral import Component
 from symstat.models.whole.synchronise import synchronised
+
+Fitted = TypeVar("Fitted", WholeModel, Component)
 
 
 @dataclass(frozen=True)
@@ -28,33 +37,62 @@ class Rated:
     def gain(self) -> float:
         return float(self.logs.mean())
 
+    @property
+    def strength(self) -> float:
+        """The z-score of the gain, per root of the number of images."""
+        return z_score(self.logs) / float(np.sqrt(len(self.logs)))
+
     def beats(self, other: Rated, z: float = thresholds.BETTER_Z) -> bool:
         return z_score(self.logs - other.logs) > z
 
 
 class Binned:
-    """Some rows of the source, of which the first and the second half are the two sets of the EM loop."""
+    """Some rows of the source. They are binned on first use, and shared with every `part`."""
 
     def __init__(self, run: Scheduler, source: Residuals, rows: np.ndarray) -> None:
-        images, positions = binned(run, source, rows)
-        # They are too large to travel.
-        self._run, self._source = Unrecorded(run, here=True), replace(source, images=images, known=())
-        self._rows = positions[np.argsort(np.argsort(rows))]
+        self.rows, self._positions = rows, np.arange(len(rows))
+        self._load = lru_cache(maxsize=1)(partial(BinnedImages.of, run, source, rows))
+        self._run = Unrecorded(run, here=True)  # the images are too large to travel
+        self._latest: BandReader | None = None
+
+    def part(self, rows: np.ndarray) -> Binned:
+        """For some of the rows."""
+        part, order = copy(self), np.argsort(self.rows)
+        part.rows, part._latest = rows, None
+        part._positions = self._positions[order[np.searchsorted(self.rows[order], rows)]]
+        return part
+
+    @property
+    def _images(self) -> BinnedImages:
+        return self._load()
+
+    @property
+    def _rows(self) -> np.ndarray:
+        return self._images.in_two_sets(self._positions)
+
+    def _reader(self, band: Band) -> BandReader:
+        if self._latest is None or self._latest.band.inner != band.inner:
+            self._latest = BandReader(self._images, band)
+        return self._latest
+
+    def _chunks(self, band: Band) -> list[Chunk]:
+        return list(chain(*self._run.map_here(self._reader(band).read_batches, np.array_split(self._rows, 2))))
 
     def fit(self, model: Fitted, rounds: int, label: str = "") -> Fitted:
-        count = len(self._rows)
-        return fit_models(self._run, self._source, [model], [self._rows], [count] * rounds, label, count + 1)[0]
+        count, reader = len(self._rows), self._reader(model.band)
+        return fit_models(self._run, reader, [model], [self._rows], [count] * rounds, label, count + 1)[0]
 
     def halves(self, model: WholeModel, rounds: int, label: str = "") -> list[WholeModel]:
-        """The model fitted to each of the two sets alone."""
-        count, parts = len(self._rows), np.array_split(self._rows, 2)
-        return fit_models(self._run, self._source, [model] * 2, parts, [count] * rounds, label, count + 1)
+        """The model fitted to the first half of the rows alone, and to the second."""
+        count, self._latest = len(self._rows), None
+        parts = [self._images.in_two_sets(half) for half in np.array_split(self._positions, 2)]
+        return fit_models(self._run, self._reader(model.band), [model] * 2, parts, [count] * rounds, label, count + 1)
 
-    def synchronise(self, model: WholeModel, rng: np.random.Generator) -> WholeModel:
-        return synchronised(model, self._source.read_batches(self._rows), rng)
+    def synchronise(self, model: WholeModel, rng: np.random.Generator | None = None) -> WholeModel:
+        return synchronised(model, self._chunks(model.band), rng)
 
     def rate(self, model: WholeModel) -> Rated:
         """For images that the model has not seen."""
-        found = list(self._run.map(lambda rows: model.weigh(self._source.read(rows)), self._source.batches(self._rows)))
+        found = list(self._run.map(model.weigh, self._chunks(model.band)))
         best = np.concatenate([posteriors.max(axis=1) for posteriors, _ in found])
         return Rated(model, np.concatenate([logs for _, logs in found]), float(best.mean()))

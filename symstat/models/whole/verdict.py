@@ -14,7 +14,8 @@ from symstat.models.source import Residuals
 from symstat.models.testing import held_out_test
 from symstat.models.thresholds import SETTLED
 from symstat.models.whole import thresholds
-from symstat.models.whole.search import Found
+from symstat.models.whole.search import Found, Request, StructureSearch
+from symstat.models.whole.training import Binned
 
 NONE, ORDERED = "none", "ordered"
 
@@ -29,6 +30,24 @@ class Verdict:
     variation_p_value: float
     tested: int
     cause: str = ""
+
+
+def search_and_decide(
+    run: Scheduler, source: Residuals, images: Binned, training: np.ndarray, held_out: np.ndarray, request: Request
+) -> tuple[Found, Verdict]:
+    """`images` holds the training rows and some of the held-out ones."""
+    search = StructureSearch(run, source, images, training, request)
+
+    def decided(name: str, found: Found) -> tuple[Found, Verdict]:
+        test = partial(decide, run, source, found, held_out, request.significance, request.seed)
+        return found, run.checkpoint(name, test)
+
+    found, verdict = decided("verdict", run.checkpoint("structure", search.find))
+    if verdict.kind != ORDERED and found.start == "spectral" and (found.site or found.outshone):
+        features = run.checkpoint("feature", lambda: [search.feature_alone(found.site)])
+        second = decided("feature-verdict", features[0]) if features[0] else (found, verdict)
+        return second if second[1].kind == ORDERED else (found, verdict)
+    return found, verdict
 
 
 def decide(
@@ -47,7 +66,7 @@ def decide(
     test = partial(held_out_test, run, source, found.model, rows, thresholds.FIRST_TEST_PARTICLES)
     look = test(settled, seed)
     strict = judged(look)
-    local = found.site.finding.judgement if found.site else Judgement(1.0, 1.0)
+    local = found.site.finding.judgement if found.site and found.start == "feature" else Judgement(1.0, 1.0)
     p_value = min(strict.p_value, 2 * local.p_value if local.order_shown else 1.0)
     if p_value < significance:
         return Verdict(ORDERED, p_value, min(p_value, strict.decoy_p_value), look.count)
