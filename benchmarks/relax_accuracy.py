@@ -104,7 +104,7 @@ def peer(cases: Cases, chosen: Any) -> None:
     print(f"relax: {seconds:.1f} s, mates {cases.score_complex('mates', case, out / 'particles.star'):.3f}", flush=True)
     relion("relion_reconstruct --i particles.star --o symmetric.mrc --sym C6 --ctf", case)
     theirs = relion(
-        "relion_refine --i particles.star --ref symmetric.mrc --o relion --sym C1 --relax_sym C6 --K 1 --ctf "
+        "relion_refine --i particles.star --ref symmetric.mrc --o ./relion --sym C1 --relax_sym C6 --K 1 --ctf "
         "--ctf_corrected_ref --ini_high 20 --particle_diameter 180 --zero_mask --dont_check_norm --healpix_order 4 "
         "--sigma_ang 2 --oversampling 1 --offset_range 3 --offset_step 2 --j 1 --preread_images "
         f"--dont_combine_weights_via_disc --iter {chosen.iterations}",

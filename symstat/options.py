@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, fields
-from typing import Any, Callable
+from typing import Any, Callable, Protocol
 
 from symstat.errors import InputError
 
 MAX_CLUSTERS = 5000
 MAX_CLASSES_PER_CLUSTER = 1000
 MAX_CLASSES = 20000
-MAX_STRUCTURES = 6
+MAX_STRUCTURES = MAX_STATES = 6
 
 
 def option(default: Any, help: str, kind: Callable[[str], Any] = str, **rules: Any) -> Any:
@@ -30,7 +30,7 @@ def number_list(text: str) -> tuple[int, ...]:
     except ValueError:
         numbers = ()
     if not numbers:
-        raise InputError(f"{text!r} is not a list of cluster numbers. Write it like 1,4.")
+        raise InputError(f"{text!r} is not a list of whole numbers. Write it like 1,4.")
     return numbers
 
 
@@ -146,6 +146,38 @@ class ClassifyOptions(ImageOptions):
             raise InputError("--keep-clusters and --clusters exclude each other. Give one of them.")
 
 
+class ExtractOptions(Protocol):
+    """The jobs declare these fields themselves, after those that callers give by position."""
+
+    @property
+    def extract(self) -> bool: ...
+    @property
+    def extract_box(self) -> int | None: ...
+    @property
+    def subtract(self) -> bool: ...
+
+
+def _extract() -> Any:
+    return option(False, "also crop the sub-particle images round the site, into extracted.mrcs and extracted.star")
+
+
+def _extract_box() -> Any:
+    return option(
+        None, "box of the extracted images (default: about 160 A)", int, least=16, most=1024, metavar="PIXELS"
+    )
+
+
+def _subtract() -> Any:
+    return option(False, "take the rest of the particle out of the extracted images, to the working resolution")
+
+
+def _check_extraction(options: ExtractOptions, more: bool = False) -> None:
+    if not options.extract and (options.extract_box or options.subtract or more):
+        raise InputError("The choices for the extracted images need --extract. Add it, or leave them out.")
+    if (options.extract_box or 0) % 2:
+        raise InputError(f"--extract-box must be even, as RELION needs, not {options.extract_box}.")
+
+
 @dataclass(frozen=True)
 class LocateOptions(ImageOptions):
     radii_angstrom: tuple[float, float] | None = option(
@@ -178,9 +210,13 @@ class LocateOptions(ImageOptions):
         most=1,
     )
     subparticles: bool = option(False, "also write subparticles.star, recentred on the site")
+    extract: bool = _extract()
+    extract_box: int | None = _extract_box()
+    subtract: bool = _subtract()
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _check_extraction(self)
         if self.radii_angstrom is not None and self.radii_angstrom[0] >= self.radii_angstrom[1]:
             raise InputError("--radii takes the inner radius first, then a larger outer one.")
 
@@ -224,6 +260,47 @@ class RelaxOptions(ImageOptions):
 
 
 @dataclass(frozen=True)
+class SubunitsOptions(ImageOptions):
+    site_angstrom: tuple[float, float, float] | None = option(
+        None,
+        "x, y and z of one subunit's changing part, from the map's centre (default: it is sought)",
+        float,
+        flag="--site",
+        metavar="A",
+        nargs=3,
+        least=-1e5,
+        most=1e5,
+    )
+    mask: str | None = option(None, "mask round one subunit's changing part, or round all of them", metavar="MRC")
+    states: int = option(2, "number of states of a subunit", int, least=2, most=MAX_STATES, metavar="K")
+    significance: float = option(
+        0.01, "states are reported if their p-value is below this", float, least=1e-12, most=0.2
+    )
+    counts: tuple[int, ...] | None = option(
+        None,
+        "also write countN.star: the particles with N subunits that are not in state 1",
+        number_list,
+        flag="--count",
+        metavar="1,2",
+        least=0,
+    )
+    extract: bool = _extract()
+    extract_states: tuple[int, ...] | None = option(
+        None, "extract only the subunits in these states (default: all)", number_list, metavar="2,3", least=1
+    )
+    extract_box: int | None = _extract_box()
+    subtract: bool = _subtract()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_extraction(self, bool(self.extract_states))
+        if self.site_angstrom is not None and self.mask is not None:
+            raise InputError("--site and --mask exclude each other. Give one of them.")
+        if max(self.extract_states or [0]) > self.states:
+            raise InputError(f"--extract-states names a state above the {self.states} of --states.")
+
+
+@dataclass(frozen=True)
 class ReframeOptions(JobOptions):
     to: str = option("", "the setting to turn into, such as I2, or C5 from I2:C5", metavar="SYMBOL")
     map: str | None = option(None, "a map to turn with the poses", metavar="MRC")
@@ -242,10 +319,16 @@ class SimulateOptions(JobOptions):
     )
     no_ctf: bool = option(False, "leave out the CTF and the shifts")
     asymmetry: str = option(
-        "feature", "one bound protein, or subunits that each lie a little differently", choices=("feature", "unequal")
+        "feature",
+        "one bound protein; subunits that each lie a little differently; or a domain that each has up or down",
+        choices=("feature", "unequal", "states"),
     )
+    share: float = option(0.3, "with states: of the subunits that are up, before coupling", float, least=0, most=1)
+    coupling: float = option(0.0, "with states: log odds that each neighbour that is up adds", float, least=-6, most=6)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.asymmetry != "feature" and tuple(self.site) != SimulateOptions.site:
-            raise InputError("--site places a bound protein, and --asymmetry unequal has none. Leave one out.")
+            raise InputError("--site places a bound protein, and this --asymmetry has none. Leave one out.")
+        if self.asymmetry != "states" and (self.share, self.coupling) != (SimulateOptions.share, 0):
+            raise InputError("--share and --coupling need --asymmetry states. Add it, or leave them out.")

@@ -80,7 +80,7 @@ def _write_result(
         result.arrays["rows"] = particles.file_rows[result.arrays["rows"]] - 1
         result.save_all_but_tables(folder)
         report.start(folder)
-        result.save_tables(folder)
+        result.save_tables(folder, Path(out))
         del result
         report.finish(folder)
 

@@ -5,6 +5,7 @@ ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 ANGLE_PRIORS = ("rlnAngleRotPrior", "rlnAngleTiltPrior", "rlnAnglePsiPrior")
 ORIGINS_ANGSTROM = ("rlnOriginXAngst", "rlnOriginYAngst")
 ORIGINS_PIXELS = ("rlnOriginX", "rlnOriginY")
+COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
 HALF_SET = "rlnRandomSubset"
 IMAGE_SIGN = "symstatImageSign"
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 import re
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, Iterable, Mapping
 
@@ -72,7 +73,11 @@ def read_star(path: Path) -> StarFile:
     return parser.finish()
 
 
-def write_star(file: BinaryIO, tables: Iterable[Table], comments: Iterable[str]) -> None:
+def write_star(
+    file: BinaryIO, tables: Iterable[Table], comments: Iterable[str], continued: Iterable[Table] = ()
+) -> None:
+    """The rows of the `continued` tables join those of the last."""
+    tables = list(tables)
     file.writelines(f"# {comment}\n".encode() for comment in comments)
     block = None
     for table in tables:
@@ -82,10 +87,11 @@ def write_star(file: BinaryIO, tables: Iterable[Table], comments: Iterable[str])
         if table.looped:
             file.write(b"loop_\n")
             file.writelines(f"_{label} #{number}\n".encode() for number, label in enumerate(table.columns, 1))
-            for start in range(0, len(table), _ROWS_PER_WRITE):
-                part = table.take(slice(start, start + _ROWS_PER_WRITE))
-                rows = zip(*(cells.spell(label, column) for label, column in part.columns.items()))
-                file.write(b"\n".join(map(b" ".join, rows)) + b"\n")
+            for whole in chain([table], continued if table is tables[-1] else ()):
+                for start in range(0, len(whole), _ROWS_PER_WRITE):
+                    part = whole.take(slice(start, start + _ROWS_PER_WRITE))
+                    rows = zip(*(cells.spell(label, column) for label, column in part.columns.items()))
+                    file.write(b"\n".join(map(b" ".join, rows)) + b"\n")
         else:
             for label, column in table.columns.items():
                 file.write(b"_%s %s\n" % (label.encode(), cells.spell(label, column)[0]))

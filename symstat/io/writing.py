@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from contextlib import suppress
-from typing import Any, Mapping
+from typing import Any, Iterable, Mapping, NamedTuple
 
 import numpy as np
 
@@ -41,33 +41,55 @@ def write_particles(
     `poses` and `origins_angstrom` replace the particles' own, and `columns` adds or replaces particle columns.
     Every other value is written as it was read.
     """
-    source_file = particles.stack_search.particle_file
-    if source_file and os.path.exists(path) and os.path.exists(source_file) and os.path.samefile(path, source_file):
-        raise InputError(f"{path} is the input, which is never changed. Write to another folder.")
-    origins = particles.origins_angstrom if origins_angstrom is None else origins_angstrom
+    write_in_parts(path, [Changes(particles, poses, origins_angstrom, columns or {})])
+
+
+class Changes(NamedTuple):
+    """The arguments of `write_particles`."""
+
+    particles: Particles
+    poses: np.ndarray | None
+    origins_angstrom: np.ndarray | None
+    columns: Mapping[str, Any]
+
+
+def _changed_table(changes: Changes, rewrite: bool) -> Table:
+    particles, poses, origins, columns = changes
+    origins = checked_origins(particles.origins_angstrom if origins is None else origins, len(particles))
     changed = {
-        **_pose_columns(particles, particles.poses if poses is None else poses),
-        **_origin_columns(particles, checked_origins(origins, len(particles))),
-        **(columns or {}),
+        **_pose_columns(particles, particles.poses if poses is None else poses, rewrite),
+        **_origin_columns(particles, origins, rewrite and changes.origins_angstrom is not None),
+        **columns,
     }
-    table = particles.table.with_columns(
+    return particles.table.with_columns(
         {label: cells.given_column(label, values, len(particles)) for label, values in changed.items()}
     )
+
+
+def write_in_parts(path: PathLike, parts: Iterable[Changes], rewrite: bool = False) -> None:
+    """One table from parts of one particle set. Several need `rewrite`, which gives them all the same columns."""
+    remaining = iter(parts)
+    first = next(remaining)
+    particles, source_file = first.particles, first.particles.stack_search.particle_file
+    if source_file and os.path.exists(path) and os.path.exists(source_file) and os.path.samefile(path, source_file):
+        raise InputError(f"{path} is the input, which is never changed. Write to another folder.")
+    table = _changed_table(first, rewrite)
     stacks = _first_stacks(particles, table)
     root = next((found.root for found in stacks.values()), particles.stack_search.recorded)
     comments = ([root.as_comment()] if root else []) + [CRYOSPARC_COMMENT] * (particles.source == "cryosparc")
     tables = [*particles.other_tables, _completed_optics(particles, table, stacks), table]
     with replacing(path) as scratch, open(scratch, "wb") as file:
-        write_star(file, tables, comments)
+        write_star(file, tables, comments, (_changed_table(part, rewrite) for part in remaining))
 
 
-def _pose_columns(particles: Particles, poses: np.ndarray) -> dict[str, np.ndarray]:
+def _pose_columns(particles: Particles, poses: np.ndarray, rewrite: bool) -> dict[str, np.ndarray]:
     matrices = checked_poses(poses)
     if len(matrices) != len(particles):
         raise InputError(f"There are {len(matrices)} poses for {len(particles)} particles. Give one for each.")
-    as_read = euler_degrees_to_poses(np.column_stack([particles.table.numbers(label) for label in labels.ANGLES]))
-    if np.abs(as_read - matrices).max(initial=0) < _SAME_POSE:
-        return {}
+    if not rewrite:
+        as_read = euler_degrees_to_poses(np.column_stack([particles.table.numbers(label) for label in labels.ANGLES]))
+        if np.abs(as_read - matrices).max(initial=0) < _SAME_POSE:
+            return {}
     priors = [label for label in labels.ANGLE_PRIORS if label in particles.table]
     if priors:
         log.warning(
@@ -78,7 +100,7 @@ def _pose_columns(particles: Particles, poses: np.ndarray) -> dict[str, np.ndarr
     return dict(zip(labels.ANGLES, poses_to_euler_degrees(matrices).T))
 
 
-def _origin_columns(particles: Particles, origins: np.ndarray) -> dict[str, np.ndarray]:
+def _origin_columns(particles: Particles, origins: np.ndarray, rewrite: bool) -> dict[str, np.ndarray]:
     table = particles.table
     columns = {}
     for values, in_angstrom, in_pixels in zip(origins.T, labels.ORIGINS_ANGSTROM, labels.ORIGINS_PIXELS):
@@ -89,7 +111,7 @@ def _origin_columns(particles: Particles, origins: np.ndarray) -> dict[str, np.n
             as_read = np.where(pixels == 0, 0.0, pixels * particles.pixel_size_angstrom)
         else:
             as_read = np.zeros(len(table))
-        if not np.array_equal(values, as_read, equal_nan=True):
+        if rewrite or not np.array_equal(values, as_read, equal_nan=True):
             columns[in_angstrom] = values
             if in_pixels in table:
                 columns[in_pixels] = values / particles.pixel_size_angstrom

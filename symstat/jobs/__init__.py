@@ -44,6 +44,7 @@ JOBS = [
     Job(
         "relax", options.RelaxOptions, "test the whole particle for a lower symmetry, name it, and find each true pose"
     ),
+    Job("subunits", options.SubunitsOptions, "give each subunit a state, count them, and test if neighbours agree"),
 ]
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from functools import partial
 
 import numpy as np
@@ -16,14 +15,7 @@ from symstat.models.source import Residuals
 from symstat.results.folder import Result, Table
 from symstat.symmetry import PointGroup
 
-log = logging.getLogger(__name__)
-
 _FSC_THRESHOLD = 0.143
-
-
-def warn(result: Result, sentence: str) -> None:
-    result.summary["warnings"].append(sentence)
-    log.warning("%s", sentence)
 
 
 def cluster_views(work: Workspace, poses: np.ndarray, count: int | None, seed: int) -> Views:
@@ -57,7 +49,7 @@ def add_confident(result: Result, certainty: np.ndarray, least: float) -> None:
     if len(sure):
         result.tables["confident.star"] = result.tables["particles.star"].take(sure)
     else:
-        warn(result, "No particle reaches --min-probability, so confident.star is not written.")
+        result.warn("No particle reaches --min-probability, so confident.star is not written.")
 
 
 def warn_of_crowded_views(result: Result, directions: np.ndarray, group: PointGroup) -> None:
@@ -65,8 +57,7 @@ def warn_of_crowded_views(result: Result, directions: np.ndarray, group: PointGr
     directions = directions[:: len(directions) // 10000 + 1]
     counts = np.bincount((directions @ (group.matrices @ group.unit_centre).T).argmax(axis=1))
     if group.order * counts @ (counts - 1) > 2 * len(directions) ** 2:
-        warn(
-            result,
+        result.warn(
             "The assigned views crowd into few of the symmetry's units. Either the feature decides how particles lie "
             "in the ice, or something that is tied to the image was taken for it. Look at the class averages.",
         )

@@ -9,7 +9,7 @@ from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import soft_edge
 from symstat.jobs import export
 from symstat.jobs.images import ImageSet
-from symstat.models.half_maps import difference_maps
+from symstat.models.half_maps import half_maps
 from symstat.models.local.fit import Site
 from symstat.models.local.poses import assign_mates
 from symstat.models.local.thresholds import CONFIDENT
@@ -32,14 +32,14 @@ def export_site(
     poses = particles.poses @ group.matrices[mates.operators]
     grouped = work.meanwhile(partial(export.cluster_views, work, poses, options.classes, options.seed))
     halves = images.by_half(mates.half_operators)
-    differences = work.checkpoint("maps", partial(difference_maps, work, source.images, grid, group.matrices, halves))
+    differences = work.checkpoint("maps", partial(half_maps, work, source.images, grid, group.matrices, halves))
     views = grouped()
     export.add_class_averages(work, result, source, views, images.rows, group.matrices[mates.operators])
 
-    half_maps, pixel = result.images["symmetric.mrc"] + differences, grid.pixel_angstrom
-    result.images.update({"asymmetric.mrc": half_maps.mean(axis=0), "difference.mrc": differences.mean(axis=0)})
+    maps, pixel = result.images["symmetric.mrc"] + differences, grid.pixel_angstrom
+    result.images.update({"asymmetric.mrc": maps.mean(axis=0), "difference.mrc": differences.mean(axis=0)})
     mask = soft_edge(grid.distances_angstrom(3, position), (template.radius + 1) * pixel, 4 * pixel)
-    export.add_half_maps(result, half_maps, mask, grid)
+    export.add_half_maps(result, maps, mask, grid)
     result.arrays.update(
         operators=mates.operators,
         feature_probability=mates.feature_probability,

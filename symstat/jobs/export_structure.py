@@ -6,14 +6,13 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from symstat.batches import joined
 from symstat.execution.workspace import Workspace
 from symstat.imaging.resample import rotated_map
 from symstat.jobs import export
 from symstat.jobs.preparation import Prepared
-from symstat.models.half_maps import difference_maps, independent_maps
+from symstat.models.half_maps import half_maps
 from symstat.models.local.thresholds import CONFIDENT
 from symstat.models.source import Residuals
 from symstat.models.whole import regions, thresholds
@@ -107,7 +106,7 @@ def _add_maps(
     for number in range(1, len(model.maps) + 1):
         halves = images.by_half(mates.operators, mates.structures == number)
         found = work.checkpoint(
-            f"maps-{number}", partial(difference_maps, work, source.images, grid, operators, halves, true)
+            f"maps-{number}", partial(half_maps, work, source.images, grid, operators, halves, true)
         )
         suffix = str(number) if number > 1 else ""
         result.images.update(
@@ -115,10 +114,6 @@ def _add_maps(
         )
         by_structure.append(found)
     halves = images.by_half(mates.half_operators, mates.half_structures == 1)
-    own = work.checkpoint("half-maps", partial(independent_maps, work, images.raw, grid, operators, halves, true))
-    power = regions.local_power(asymmetry, grid)
-    differing = ndimage.binary_dilation(power > thresholds.MASK_LEVEL * power.max(), iterations=2)
-    export.add_half_maps(
-        result, prepared.consensus.sign * own, ndimage.gaussian_filter(np.float32(differing), 1.2), grid
-    )
+    own = work.checkpoint("half-maps", partial(half_maps, work, images.raw, grid, operators, halves, true))
+    export.add_half_maps(result, prepared.consensus.sign * own, regions.region_mask(asymmetry, grid), grid)
     return by_structure[0]

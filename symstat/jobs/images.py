@@ -92,7 +92,7 @@ def coarse_default_warning(particles: Particles, grid: Grid) -> str | None:
     )
 
 
-class _Batch(NamedTuple):
+class StackBatch(NamedTuple):
     rows: np.ndarray
     stacks: ImageStacks
     poses: np.ndarray
@@ -102,18 +102,9 @@ class _Batch(NamedTuple):
     ctf: CtfParameters | None
     magnification: np.ndarray | None
 
-
-def load_images(
-    work: Workspace, particles: Particles, stacks: ImageStacks, grid: Grid, wanted: np.ndarray, seed: int
-) -> ImageSet:
-    """Read the wanted rows into a scratch file. Blank and non-finite images are left out."""
-    for note in particles.notes:
-        log.info("%s", note)
-    magnification = _magnification_that_matters(particles, grid)
-    work.require_shared(work.folder)
-    work.require_shared(stacks.files[0])
-    batches = [
-        _Batch(
+    @staticmethod
+    def of(particles: Particles, stacks: ImageStacks, rows: np.ndarray, magnification: np.ndarray | None) -> StackBatch:
+        return StackBatch(
             rows,
             stacks.take(rows),
             particles.poses[rows],
@@ -123,8 +114,18 @@ def load_images(
             particles.ctf.take(rows) if particles.ctf else None,
             magnification[rows] if magnification is not None else None,
         )
-        for rows in split(wanted, batch_size(grid.size))
-    ]
+
+
+def load_images(
+    work: Workspace, particles: Particles, stacks: ImageStacks, grid: Grid, wanted: np.ndarray, seed: int
+) -> ImageSet:
+    """Read the wanted rows into a scratch file. Blank and non-finite images are left out."""
+    for note in particles.notes:
+        log.info("%s", note)
+    magnification = magnification_that_matters(particles, grid)
+    work.require_shared(work.folder)
+    work.require_shared(stacks.files[0])
+    batches = [StackBatch.of(particles, stacks, rows, magnification) for rows in split(wanted, batch_size(grid.size))]
     file = work.records(Raw, len(grid.indices))
     usable = np.concatenate(
         work.map_with_checkpoints("read", partial(_store_batch, file, grid), batches, "Reading images", file)
@@ -148,7 +149,7 @@ def _half_sets(particles: Particles, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).permutation(len(particles)) % 2 + 1
 
 
-def _magnification_that_matters(particles: Particles, grid: Grid) -> np.ndarray | None:
+def magnification_that_matters(particles: Particles, grid: Grid) -> np.ndarray | None:
     if particles.magnification is None:
         return None
     edge_pixels = np.linalg.norm(particles.magnification - np.eye(2), axis=(1, 2)).max() * grid.size / 2
@@ -177,8 +178,25 @@ def read_spectra(stacks: ImageStacks, pixel_size_angstrom: np.ndarray, grid: Gri
     return spectra, usable
 
 
-def _store_batch(file: RecordFile[Raw], grid: Grid, batch: _Batch) -> np.ndarray:
+def _store_batch(file: RecordFile[Raw], grid: Grid, batch: StackBatch) -> np.ndarray:
     """Returns which images are usable."""
+    raw, usable = read_raw(grid, batch)
+    file.write(batch.rows, raw)
+    return usable
+
+
+def recorded_ctfs(batch: StackBatch, grid: Grid) -> np.ndarray:
+    """(n, M) what multiplies the projections in the images as they are stored."""
+    if batch.ctf is None:
+        return np.ones((len(batch.rows), len(grid.indices)), np.float32)
+    ctfs, multiplied = ctf_values(batch.ctf, grid.frequencies), batch.ctf.premultiplied.astype(bool)
+    flipped = batch.ctf.phase_flipped.astype(bool)
+    ctfs[flipped], ctfs[multiplied] = np.abs(ctfs[flipped]), ctfs[multiplied] ** 2
+    return ctfs
+
+
+def read_raw(grid: Grid, batch: StackBatch) -> tuple[Raw, np.ndarray]:
+    """And which images are usable."""
     spectra, usable = read_spectra(batch.stacks, batch.pixel_size_angstrom, grid)
     spectra = grid.shifted(spectra * batch.sign[:, None].astype(np.float32), batch.origins_angstrom)
     if batch.magnification is not None:
@@ -186,15 +204,10 @@ def _store_batch(file: RecordFile[Raw], grid: Grid, batch: _Batch) -> np.ndarray
         matrices = batch.magnification.transpose(0, 2, 1)
         values = warped_values(spectra, grid, matrices, pixel_points(grid.size))
         spectra = grid.to_spectra(values.reshape(-1, grid.size, grid.size))
-    if batch.ctf is None:
-        ctfs = np.ones(spectra.shape, np.float32)
-    else:
-        ctfs = ctf_values(batch.ctf, grid.frequencies)
-        flipped, multiplied = batch.ctf.phase_flipped.astype(bool), batch.ctf.premultiplied.astype(bool)
-        ctfs[flipped & ~multiplied] = np.abs(ctfs[flipped & ~multiplied])
+    ctfs = recorded_ctfs(batch, grid)
+    if batch.ctf is not None and (multiplied := batch.ctf.premultiplied.astype(bool)).any():
         # Undoing a premultiplication, gently near the zeros, makes the noise the same in all images again.
-        inverse = ctfs[multiplied] / (ctfs[multiplied] ** 2 + np.float32(1e-3))
+        inverse = np.sqrt(ctfs[multiplied]) / (ctfs[multiplied] + np.float32(1e-3))
         spectra[multiplied] *= inverse
-        ctfs[multiplied] *= ctfs[multiplied] * inverse
-    file.write(batch.rows, Raw(spectra, ctfs, batch.poses))
-    return usable
+        ctfs[multiplied] *= inverse
+    return Raw(spectra, ctfs, batch.poses), usable

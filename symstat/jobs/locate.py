@@ -13,17 +13,20 @@ from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
 from symstat.io import ImageStacks, Particles
 from symstat.jobs.export_site import export_site
+from symstat.jobs.extraction import Subparticles, check_extraction, extract
 from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import map_on_grid, prepare, store_residuals
+from symstat.models.judgement import VARIATION
 from symstat.models.local.region import Region
 from symstat.models.local.search import search_points, search_spacing_pixels
 from symstat.models.local.sites import SiteSearch
 from symstat.models.mass import density_per_kda
+from symstat.models.rivals import rival_of_doubt, rival_of_site
 from symstat.models.source import Residuals
-from symstat.models.whole.comparison import whole_particle_gain
+from symstat.models.states.search import Request
 from symstat.options import LocateOptions
-from symstat.results.describe import describe_search, two_digits, unsearched
-from symstat.results.folder import Result, Table
+from symstat.results.describe import describe_rival, describe_search, two_digits, unsearched
+from symstat.results.folder import Result
 from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
@@ -39,22 +42,12 @@ def locate(
     mask = map_on_grid(options.search_mask, grid) if options.search_mask else None
     region = Region(grid, options.radii_angstrom, mask)
     points = _allowed_points(region, group)
+    check_extraction(work, particles, stacks, options, 1)
     fit_to_budget(work, len(particles), grid)
     prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)))
     images, consensus = prepared.images, prepared.consensus
-    usable = particles.take(images.rows)
-    result = Result(
-        "locate",
-        {**unsearched(), **prepared.summary()},
-        {"particles.star": Table(usable, usable.poses)},
-        {
-            "rows": images.rows,
-            "operators": np.zeros(len(usable), int),
-            "search_points": np.zeros((0, 3)),
-            "search_evidence": np.zeros(0),
-        },
-        {"symmetric.mrc": consensus.model.projector.volume},
-    )
+    result = prepared.result("locate", particles, unsearched())
+    result.arrays.update(search_points=np.zeros((0, 3)), search_evidence=np.zeros(0))
     if consensus.better_symbol is None:
         residuals = store_residuals(work, prepared, options.seed)
         source = Residuals.surveyed(work, residuals, images.rows, group, consensus, options.seed)
@@ -68,12 +61,25 @@ def locate(
         result.arrays.update(search_points=first.points * grid.pixel_angstrom, search_evidence=first.evidence)
         if found.sites:
             log.info("A site holds on particles that the search did not see: p = %.2g.", found.p_value)
-            gain = work.checkpoint("beyond", partial(whole_particle_gain, work, source, halves, found.sites[0]))
-            result.summary["whole_particle_gain"] = two_digits(gain) if gain > 1 else None
+            rival = work.checkpoint("rival", partial(rival_of_site, work, source, halves, found.sites[0], options.seed))
+            result.summary.update(describe_rival(rival))
+            result.summary["whole_particle_gain"] = two_digits(rival.factor) if rival.job == "relax" else None
             export_site(work, result, images, source, found.sites[0], options)
+            if options.extract:
+                mates = Subparticles(
+                    images.rows, group.matrices, result.arrays["operators"], result.tables["particles.star"].columns
+                )
+                site = found.sites[0].feature.template.centre * grid.pixel_angstrom
+                extract(work, result, prepared, particles, stacks, mates, site, options)
+        for doubt in [] if found.sites else [own for own in found.doubts if own.cause == VARIATION]:
+            request = Request(significance=options.significance, seed=options.seed)
+            other = partial(rival_of_doubt, work, source, halves, doubt.position_angstrom, request)
+            result.summary.update(describe_rival(work.checkpoint("rival", other)))
         work.discard(residuals)
-    if not result.summary["detected"] and (options.subparticles or options.min_probability is not None):
-        log.warning("No feature was detected, so there are no sub-particles or confident particles to write.")
+    if not result.summary["detected"] and (
+        options.subparticles or options.extract or options.min_probability is not None
+    ):
+        result.warn("No feature was detected, so there are no sub-particles or confident particles to write.")
     result.arrays["directions"] = result.tables["particles.star"].poses[:, 2].astype(np.float32)
     return result
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, Mapping
 
 import numpy as np
 
@@ -12,12 +13,16 @@ from symstat.errors import InputError
 from symstat.execution.records import RecordFile
 from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
+from symstat.imaging.reconstruction import ball_mask
 from symstat.imaging.resample import crop_map
 from symstat.imaging.spectra import Whitened
 from symstat.io import ImageStacks, Particles, read_map
 from symstat.jobs.images import ImageSet, coarse_default_warning, load_images
 from symstat.models.consensus.fit import Consensus, ResidualsOnRead, fit_consensus
+from symstat.models.rivals import Rival
 from symstat.options import ImageOptions
+from symstat.results.describe import describe_rival
+from symstat.results.folder import Result, Table
 from symstat.results.summaries import ImageSummary
 from symstat.symmetry import PointGroup
 
@@ -25,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _LEAST_PARTICLES = 10
 _NEARLY_NOISE_FREE = 20
+_MOST_OPERATORS = 120
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,32 @@ class Prepared:
             "fitting_symmetry": self.consensus.better_symbol,
             "warnings": self.warnings,
         }
+
+    def result(self, job: str, particles: Particles, summary: Mapping[str, Any]) -> Result:
+        """That of a job which has found nothing yet: the usable particles as they came, and the symmetric map."""
+        rows, usable = self.images.rows, particles.take(self.images.rows)
+        return Result(
+            job,
+            {**summary, **describe_rival(Rival()), **self.summary()},
+            {"particles.star": Table(usable, usable.poses)},
+            {"rows": rows, "operators": np.zeros(len(rows), int)},
+            {"symmetric.mrc": self.consensus.model.projector.volume},
+        )
+
+
+def check_operators(group: PointGroup, work: str) -> None:
+    if not 1 < group.order <= _MOST_OPERATORS:
+        raise InputError(
+            f"{work} needs a symmetry of 2 to {_MOST_OPERATORS} operators, and {group} has {group.order}. Give that "
+            "of the refinement."
+        )
+
+
+def mask_on_grid(path: str | None, grid: Grid) -> np.ndarray | None:
+    mask = np.clip(map_on_grid(path, grid), 0, 1) * ball_mask(grid) if path else None
+    if mask is not None and (mask > 0.5).sum() < 27:
+        raise InputError(f"--mask is over 0.5 in under 27 voxels of {grid.pixel_angstrom:.1f} A. Give a larger mask.")
+    return mask
 
 
 def map_on_grid(path: str, grid: Grid) -> np.ndarray:

@@ -16,26 +16,27 @@ from symstat.imaging.reconstruction import ball_mask
 from symstat.io import ImageStacks, Particles
 from symstat.jobs.export_structure import export_structure, export_variation
 from symstat.jobs.images import choose_grid
-from symstat.jobs.preparation import map_on_grid, prepare, store_residuals
+from symstat.jobs.preparation import check_operators, map_on_grid, mask_on_grid, prepare, store_residuals
 from symstat.models.local.limit import measure_limit
 from symstat.models.local.search import search_points
+from symstat.models.rivals import rival_of_structure
 from symstat.models.source import Residuals
+from symstat.models.states.search import Request as StatesRequest
 from symstat.models.whole import thresholds
 from symstat.models.whole.final import fit_final
 from symstat.models.whole.regions import scaled_start, split_start
 from symstat.models.whole.search import Request, searched_images, training_and_held_out
 from symstat.models.whole.verdict import ORDERED, VARIATION, search_and_decide
 from symstat.options import RelaxOptions
-from symstat.results.describe import two_digits
+from symstat.results.describe import describe_rival, two_digits
 from symstat.results.describe_structure import describe_verdict
-from symstat.results.folder import Result, Table
+from symstat.results.folder import Result
 from symstat.symmetry import PointGroup
 from symstat.symmetry.subgroups import target_subgroups
 
 log = logging.getLogger(__name__)
 
 _LEAST_PARTICLES = 100
-_MOST_OPERATORS = 120
 
 
 def relax(
@@ -47,13 +48,9 @@ def relax(
     fit_to_budget(work, len(particles), grid, shared_bytes=in_memory + 400 * options.structures * grid.size**3)
     prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)))
     images, consensus = prepared.images, prepared.consensus
-    usable, symmetric = particles.take(images.rows), consensus.model.projector.volume
-    result = Result(
-        "relax",
-        {**describe_verdict(None, group), **prepared.summary()},
-        {"particles.star": Table(usable, usable.poses)},
-        {"rows": images.rows, "operators": np.zeros(len(usable), int)},
-        {"symmetric.mrc": symmetric},
+    result, symmetric = (
+        prepared.result("relax", particles, describe_verdict(None, group)),
+        consensus.model.projector.volume,
     )
     if consensus.better_symbol is None:
         if request.start is not None:
@@ -64,6 +61,10 @@ def relax(
         searched = searched_images(work, source, training, held_out)
         found, verdict = search_and_decide(work, source, searched, training, held_out, request)
         result.summary.update(describe_verdict(verdict, group), start=found.start, searched_particles=len(training))
+        others = StatesRequest(significance=options.significance, seed=options.seed)
+        rival = partial(rival_of_structure, work, source, searched, [training, held_out], found, others)
+        result.summary.update(describe_rival(work.checkpoint("rival", rival)), one_feature=found.only_local)
+        del rival
         if verdict.kind == ORDERED:
             log.info("The structure holds on particles that the search did not see: p = %.2g.", verdict.p_value)
             halves = images.shuffled_halves(options.seed)
@@ -80,26 +81,20 @@ def relax(
                 export_variation(result, found.model)
         work.discard(residuals)
     if result.summary["verdict"] != ORDERED and options.min_probability is not None:
-        log.warning("No ordered structure was found, so there are no confident particles to write.")
+        result.warn("No ordered structure was found, so there are no confident particles to write.")
     result.arrays["directions"] = result.tables["particles.star"].poses[:, 2].astype(np.float32)
     return result
 
 
 def _request(count: int, grid: Grid, group: PointGroup, options: RelaxOptions) -> Request:
     """Refuses all that can be known to fail before the images are read."""
-    if not 1 < group.order <= _MOST_OPERATORS:
-        raise InputError(
-            f"Relaxing needs a symmetry of 2 to {_MOST_OPERATORS} operators, and {group} has {group.order}. Give that "
-            "of the refinement."
-        )
+    check_operators(group, "Relaxing")
     if count < max(_LEAST_PARTICLES * options.structures, options.classes or 0):
         raise InputError(
             f"There are {count} particles. Relaxing needs {_LEAST_PARTICLES} for each structure, and no fewer "
             "than --classes."
         )
-    mask = np.clip(map_on_grid(options.mask, grid), 0, 1) * ball_mask(grid) if options.mask else None
-    if mask is not None and (mask > 0.5).sum() < 27:
-        raise InputError(f"--mask is over 0.5 in under 27 voxels of {grid.pixel_angstrom:.1f} A. Give a larger mask.")
+    mask = mask_on_grid(options.mask, grid)
     start = split_start(map_on_grid(options.start, grid) * ball_mask(grid), group) if options.start else None
     finest = 2 * round(grid.field_angstrom / (options.search_resolution_angstrom or 2 * grid.pixel_angstrom))
     if not 16 <= finest <= grid.size:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import asdict
 from pathlib import Path
 
-import mrcfile
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -15,8 +14,17 @@ from symstat.execution.destination import destination
 from symstat.execution.executor import Executor
 from symstat.imaging.grid import Grid
 from symstat.imaging.projection import Projector
-from symstat.imaging.simulation import FIELD_ANGSTROM, clean_images, make_particle, random_ctf
+from symstat.imaging.simulation import (
+    FIELD_ANGSTROM,
+    clean_images,
+    make_hinged_particle,
+    make_particle,
+    random_ctf,
+    random_states,
+)
 from symstat.io import new_particles, write_particles
+from symstat.io.maps import start_stack
+from symstat.models.states.copies import Copies
 from symstat.options import Execution, SimulateOptions
 from symstat.results.folder import SUMMARY, summary_text
 from symstat.symmetry import PointGroup
@@ -31,16 +39,24 @@ def simulate(options: SimulateOptions, out: Path | str, execution: Execution) ->
         raise InputError("--box must be even, and --site must be a direction other than 0 0 0.")
     grid, rng = Grid(options.box, FIELD_ANGSTROM), np.random.default_rng(options.seed)
     with destination(out, "simulate", [], execution.overwrite) as (_, folder), Executor(execution) as executor:
-        shell_map, feature_map, site = make_particle(
-            group, np.array(options.site, float), grid, options.asymmetry == "unequal"
-        )
+        if options.asymmetry == "states":
+            shell_map, feature_map, site = make_hinged_particle(group, grid)
+        else:
+            direction, unequal = np.array(options.site, float), options.asymmetry == "unequal"
+            shell_map, feature_map, site = make_particle(group, direction, grid, unequal)
         shell, feature = Projector(shell_map, grid), Projector(feature_map, grid)
         poses, bound = Rotation.random(count, random_state=rng).as_matrix(), rng.random(count) < options.occupancy
         ctf = None if options.no_ctf else random_ctf(count, rng)
         origins = rng.normal(0, 0 if options.no_ctf else 5, (count, 2))
+        carried, operators, truth = bound, None, {}
+        if options.asymmetry == "states":
+            states = random_states(count, Copies.free(group, site).neighbours, options.share, options.coupling, rng)
+            carried, operators = states & bound[:, None], group.matrices
+            truth = {"states": carried}
 
         def clean(rows: np.ndarray) -> np.ndarray:
-            return clean_images(shell, feature, poses[rows], bound[rows], origins[rows], ctf and ctf.take(rows))
+            own = ctf and ctf.take(rows)
+            return clean_images(shell, feature, poses[rows], carried[rows], origins[rows], own, operators)
 
         batches = split(np.arange(count), max(2**20 // grid.size**2, 1))
         noise = np.float32(clean(batches[0]).std() * 10 ** (-options.snr_db / 20))
@@ -49,11 +65,9 @@ def simulate(options: SimulateOptions, out: Path | str, execution: Execution) ->
             images = clean(rows) / noise
             return images + np.random.default_rng([options.seed, rows[0]]).standard_normal(images.shape, np.float32)
 
-        with mrcfile.new_mmap(folder / STACK, (count, grid.size, grid.size), mrc_mode=2) as stack:
-            stack.set_image_stack()
-            stack.voxel_size = grid.pixel_angstrom
+        start = start_stack(folder / STACK, count, grid.size, grid.pixel_angstrom)
         with open(folder / STACK, "r+b") as data:  # plain writes report a full disk, where a memory map would crash
-            data.seek(-4 * count * grid.size**2, 2)
+            data.seek(start)
             for images in executor.map(noisy, batches, "Simulating images"):
                 data.write(images.astype(np.float32).tobytes())
         particles = new_particles(
@@ -66,7 +80,15 @@ def simulate(options: SimulateOptions, out: Path | str, execution: Execution) ->
             half_sets=np.arange(count) % 2 + 1,
         )
         write_particles(folder / STAR, particles)
-        np.savez(folder / TRUTH, poses=poses, bound=bound, site=site, group=group.matrices, pixel=grid.pixel_angstrom)
+        np.savez(
+            folder / TRUTH,
+            poses=poses,
+            bound=bound,
+            site=site,
+            group=group.matrices,
+            pixel=grid.pixel_angstrom,
+            **truth,
+        )
         summary = {"symmetry": group.symbol, "parameters": asdict(options), "site_angstrom": site}
         (folder / SUMMARY).write_text(summary_text("simulate", [STAR, STACK, TRUTH], summary), encoding="utf-8")
     return Path(out) / STAR

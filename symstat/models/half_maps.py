@@ -27,32 +27,20 @@ def half_sums(
     return sums
 
 
-def difference_maps(
+def half_maps(
     run: Scheduler,
-    images: Reader[Whitened],
+    images: Reader[Raw] | Reader[Whitened],
     grid: Grid,
     operators: np.ndarray,
     halves: Sequence[np.ndarray],
     symmetry: np.ndarray | None = None,
 ) -> np.ndarray:
-    """(2, size, size, size) what each half's map has over the symmetric map, with the (H, 3, 3) `symmetry` if given.
+    """(2, size, size, size) each half's map, with the (H, 3, 3) `symmetry` if given. Of residuals, it is what the half
+    has over the symmetric map; those of raw images share nothing.
 
     A half is (n, 2): each particle's row, and which of the (G, 3, 3) operators gives its true pose.
     """
     sums = half_sums(run, partial(_back_project_mates, images, grid, operators), halves, "Asymmetric maps")
-    return np.stack([*run.map_here(partial(solve_map, grid=grid, operators=symmetry, damping=_DAMPING), sums)])
-
-
-def independent_maps(
-    run: Scheduler,
-    images: Reader[Raw],
-    grid: Grid,
-    operators: np.ndarray,
-    halves: Sequence[np.ndarray],
-    symmetry: np.ndarray,
-) -> np.ndarray:
-    """Likewise each half's whole map, from its raw images and input poses, so that the two share nothing."""
-    sums = half_sums(run, partial(_back_project_mates, images, grid, operators), halves, "Half maps")
     return np.stack([*run.map_here(partial(solve_map, grid=grid, operators=symmetry, damping=_DAMPING), sums)])
 
 

@@ -69,7 +69,8 @@ def held_out_gains(
         gains.append(measures[:, :, 0] - measures[:, :, 1])
         # Capping or equalising would trim the tails of a strong Gaussian variation, which then passes for two peaks.
         whole = regions[0].correlations if regions[0].uncapped is None else regions[0].uncapped
-        centred = (whole - whole.mean(axis=3, keepdims=True)) * scales[rows, None, None, None]
+        centred = whole - whole.mean(axis=3, keepdims=True) if regions[0].share is None else whole
+        centred = centred * scales[rows, None, None, None]
         peaks.append(centred[..., :: -(-whole.shape[3] // thresholds.PEAK_MATES)].swapaxes(1, 2))
     low = band.inner.gaussian(2 * band.grid.pixel_angstrom)
     return Gains(np.concatenate(gains).astype(np.float32), np.concatenate(peaks).astype(np.float32), ctfs**2 @ low**2)
@@ -77,10 +78,20 @@ def held_out_gains(
 
 def _measures(scores: Scores) -> np.ndarray:
     linear = scores.correlations.mean(axis=-1)
+    if scores.share is not None:
+        # Particles that differ as a whole move all copies alike, so the evidence against decoys leaves that out.
+        plain, centred = scores.correlations, scores.correlations - linear[..., None] * (scores.penalties.shape[-1] > 1)
+        logs = [_independent_logs(own, scores.penalties, scores.share) for own in (centred, plain, -plain, -centred)]
+        return np.stack([logs[0], logs[1] - logs[2], logs[0] - logs[3], linear], axis=-1)
     own, negated = (_log_mean_exp(sign * scores.correlations - scores.penalties) for sign in (1, -1))
     # Allowing for particles without the feature gives a lead also where the negative is a mate.
     partial_lead = np.logaddexp(own, 0) - np.logaddexp(negated, 0)
     return np.stack([own - linear, own - negated - 2 * linear, partial_lead, linear], axis=-1)
+
+
+def _independent_logs(correlations: np.ndarray, penalties: np.ndarray, share: float) -> np.ndarray:
+    without, held = (offset * correlations - offset**2 * penalties for offset in (-share, 1 - share))
+    return np.logaddexp(np.log1p(-share) + without, np.log(share) + held).sum(axis=-1)
 
 
 def _log_mean_exp(logs: np.ndarray) -> np.ndarray:
@@ -132,6 +143,7 @@ def _guarded_z(gains: np.ndarray, linear: np.ndarray) -> float:
 
 def _lack_of_tails(values: np.ndarray) -> np.ndarray:
     """(N,) from (N, decoys, mates) values. Its mean is at most 0 for a mixture of Gaussians about one centre."""
+    values = values - values.mean()
     standard = values / (np.sqrt(np.mean(np.square(values, dtype=float))) + 1e-30)
     gaussian = np.exp(-(thresholds.PEAK_FREQUENCY**2) / 2) * (1 - thresholds.PEAK_FREQUENCY**2 * (standard**2 - 1) / 2)
     return (gaussian - np.cos(thresholds.PEAK_FREQUENCY * standard)).mean(axis=(1, 2))

@@ -17,11 +17,13 @@ Self = TypeVar("Self")
 
 class Scores(NamedTuple):
     """(N, decoys, 2, G) for the true pose and then the decoy: a mate's log likelihood ratio is its correlation less
-    its penalty. A probe that caps its correlations also gives them `uncapped`."""
+    its penalty. A probe that caps its correlations also gives them `uncapped`. With a `share`, each mate
+    has the change with that probability, whatever the others have; without, exactly one has it."""
 
     correlations: np.ndarray
     penalties: np.ndarray
     uncapped: np.ndarray | None = None
+    share: float | None = None
 
 
 class Probe(Protocol):

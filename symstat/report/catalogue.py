@@ -16,6 +16,7 @@ from symstat.report.maps import draw_projections, draw_slices, draw_variation
 from symstat.report.presentation import presentation_of
 from symstat.report.rounds import draw_rounds
 from symstat.report.sites import draw_sites
+from symstat.report.states import draw_arrangements, draw_certainty, draw_counts, draw_states
 from symstat.report.style import blank_figure
 from symstat.results.folder import StoredResult
 
@@ -43,6 +44,10 @@ _KINDS = {
     "variation": _Kind("Where the particles vary", draw_variation, (10, 3.6)),
     "confidence": _Kind("Confidence in each particle", draw_confidence, (10, 3.4)),
     "copies": _Kind("Copies per particle", draw_copies, (10, 3.4)),
+    "states": _Kind("The states", draw_states, (8, 8.2)),
+    "counts": _Kind("Subunits in a state per particle", draw_counts, (10, 3.4)),
+    "arrangements": _Kind("Arrangements", draw_arrangements, (10, 4)),
+    "certainty": _Kind("Confidence in each subunit", draw_certainty, (10, 3.4)),
     "fsc": _Kind("Agreement of the half maps (FSC)", draw_fsc, (10, 3.6)),
 }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from typing import Any
 
 CITATION = "Zhang, Bao, Lin and Hu (arXiv:2301.05426)"
@@ -26,6 +27,16 @@ BOXES = (
     "Overlay: the strongest differences on the average, yellow for added density and blue for missing. Enlarged: the "
     "average at the red box."
 )
+SET_ASIDE = {
+    "neighbours": "There is evidence beside the particle only, as from neighbours, contaminants or the micrograph's "
+    "edge. It is not counted.",
+    "few_images": "There is evidence that rests on about 1% of the images or fewer, as from junk. It is not counted.",
+}
+_BETTER = {
+    "locate": "It looks like one feature on one subunit of each particle",
+    "relax": "It is a piece of something larger",
+    "subunits": "Each subunit seems to have a state of its own",
+}
 
 
 _DOUBTS = {
@@ -41,6 +52,22 @@ _DOUBTS = {
 
 def resolution_used(summary: dict[str, Any]) -> str:
     return f" The working resolution was {2 * summary['pixel_size_angstrom']:.0f} Å."
+
+
+def better_job(summary: dict[str, Any]) -> str:
+    """After a space, the job that describes the particles better, with its command; empty if there is none."""
+    job, gain = summary.get("better_job"), summary.get("better_job_gain")
+    if job is None and not summary.get("one_arrangement"):
+        return ""
+    if job is None:
+        job, reason = "relax", "Nearly all particles have the same arrangement, so they are one structure."
+    elif summary.get("detected") or summary.get("verdict") == "ordered":
+        reason = f"{_BETTER[job]}: the model of {job} explains unseen images {gain:g} times as well."
+        reason += " Do not rely on the figures above."
+    else:
+        reason = f"But the model of {job} does explain unseen images."
+    command = shlex.join(["symstat", job, summary["input"], "--sym", summary["symmetry"], "--out", job])
+    return f" {reason} Run `{command}`."
 
 
 def doubts(summary: dict[str, Any]) -> list[str]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, fields
 from typing import Any, Sequence
 
 from symstat.jobs import job_named
-from symstat.options import MAX_STRUCTURES, Source, flag_of
+from symstat.options import Source, flag_of
 from symstat.report.phrases import place_by_axis
 from symstat.report.words import kilodaltons, p_value, percent, tenths
 
@@ -27,14 +28,24 @@ _FILES = {
     "standard.star": "The particles, with poses in the standard frame of their true symmetry",
     "standard.mrc": "The map in that frame",
     "symmetric.star": "The particles that are likelier symmetric",
-    **{f"structure{number}.star": f"The particles with structure {number}" for number in range(1, MAX_STRUCTURES + 1)},
-    **{f"asymmetric{number}.mrc": f"The map of structure {number}" for number in range(2, MAX_STRUCTURES + 1)},
-    **{
-        f"difference{number}.mrc": f"What structure {number} has over the symmetric map"
-        for number in range(2, MAX_STRUCTURES + 1)
-    },
+    "structure#.star": "The particles with structure #",
+    "asymmetric#.mrc": "The map of structure #",
+    "difference#.mrc": "What structure # has over the symmetric map",
+    "subunits.star": "A row for each mate of each particle, with the state of the subunit that it puts on the site",
+    "state#.mrc": "The symmetric map, with state # on the site",
+    "site#.mrc": "State # in a small box round the site, at the patches' resolution",
+    "arrangement#.star": "The particles with arrangement #, all turned the same way",
+    "count#.star": "The particles with # subunits that are not in state 1",
+    "extracted.star": "The sub-particles, each with its own pose and defocus",
+    "extracted.mrcs": "Their images",
     "summary.json": "All parameters and results",
     "arrays.npz": "The data behind the figures",
+}
+_STATE_FILES = {
+    "particles.star": "Each particle once, turned so that its arrangement lies in a standard place",
+    "difference.mrc": "What state 2 has over state 1",
+    "difference#.mrc": "What state # has over state 1",
+    "mask.mrc": "Soft mask round what changes, for a local refinement",
 }
 
 
@@ -129,7 +140,11 @@ def parameter_table(summary: dict[str, Any]) -> TextTable:
 
 
 def file_table(summary: dict[str, Any]) -> TextTable:
-    rows = [[name, content] for name, content in _FILES.items() if name in summary["files"]]
+    rows = []
+    for pattern, content in {**_FILES, **(_STATE_FILES if summary.get("states") else {})}.items():
+        found = [re.fullmatch(re.escape(pattern).replace(r"\#", r"(\d+)"), name) for name in summary["files"]]
+        for match in sorted(filter(None, found), key=lambda own: (len(own[0]), own[0])):
+            rows.append([match[0], content.replace("#", "".join(match.groups()))])
     return TextTable("Files beside this report", ["File", "Content"], rows)
 
 

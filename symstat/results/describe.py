@@ -10,7 +10,8 @@ from symstat.models.judgement import Doubt
 from symstat.models.local.fit import Site
 from symstat.models.local.sites import Findings
 from symstat.models.mass import mass_kda
-from symstat.results.summaries import BoxSummary, ClassSummary, DoubtSummary, SearchSummary, SiteSummary
+from symstat.models.rivals import Rival
+from symstat.results.summaries import BoxSummary, ClassSummary, DoubtSummary, RivalSummary, SearchSummary, SiteSummary
 
 
 def two_digits(value: float) -> float:
@@ -128,3 +129,7 @@ def describe_search(found: Findings, limit_kda: float | None, per_kda: float, cr
         confident_particles=0,
         crowded=crowded,
     )
+
+
+def describe_rival(rival: Rival) -> RivalSummary:
+    return RivalSummary(better_job=rival.job or None, better_job_gain=two_digits(rival.factor) if rival.job else None)

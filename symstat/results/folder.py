@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import json
+import logging
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Callable, Iterator
 
 import mrcfile
 import numpy as np
@@ -14,8 +15,12 @@ import numpy as np
 from symstat import __version__
 from symstat.errors import InputError
 from symstat.execution.destination import SUMMARY
-from symstat.io import Particles, write_map, write_particles, write_stack
+from symstat.io import Particles, write_map, write_stack
+from symstat.io.labels import IMAGE_NAME
+from symstat.io.writing import Changes, write_in_parts
 from symstat.symmetry import PointGroup
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 REPORT, ARRAYS = "report.html", "arrays.npz"
@@ -23,45 +28,63 @@ REPORT, ARRAYS = "report.html", "arrays.npz"
 
 @dataclass(frozen=True)
 class Table:
-    """Particles with the poses, origins and columns that a job changed."""
+    """Particles with the poses, origins and columns that a job changed. With a `stack`, their images are those with
+    these numbers in that file of the result."""
 
     particles: Particles
     poses: np.ndarray
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     origins_angstrom: np.ndarray | None = None
+    stack: tuple[str, np.ndarray] | None = None
 
     def take(self, rows: np.ndarray) -> Table:
         columns = {label: values[rows] for label, values in self.columns.items()}
         origins = None if self.origins_angstrom is None else self.origins_angstrom[rows]
         return Table(self.particles.take(rows), self.poses[rows], columns, origins)
 
+    def as_changes(self, out: Path) -> Changes:
+        """`out` is the result folder as the user named it, from which RELION will look for a stack."""
+        columns = dict(self.columns)
+        if self.stack is not None:
+            columns[IMAGE_NAME] = np.char.add(np.char.mod("%06d@", self.stack[1]), str(out / self.stack[0]))
+        return Changes(self.particles, self.poses, self.origins_angstrom, columns)
+
 
 @dataclass
 class Result:
-    """`tables` and `images` are keyed by file name; an image named .mrcs is a stack, any other a map."""
+    """All is keyed by file name. An image named .mrcs is a stack, any other a map; each has the working pixel size
+    unless `pixel_sizes_angstrom` gives one. `long_tables` come in parts, and `files` lie finished in the work folder.
+    """
 
     job: str
     summary: dict[str, Any]
     tables: dict[str, Table]
     arrays: dict[str, np.ndarray]
     images: dict[str, np.ndarray] = field(default_factory=dict)
+    pixel_sizes_angstrom: dict[str, float] = field(default_factory=dict)
+    long_tables: dict[str, Callable[[], Iterator[Table]]] = field(default_factory=dict)
+    files: dict[str, Path] = field(default_factory=dict)
 
-    def save_tables(self, folder: Path) -> None:
+    def warn(self, sentence: str) -> None:
+        self.summary.setdefault("warnings", []).append(sentence)
+        log.warning("%s", sentence)
+
+    def save_tables(self, folder: Path, out: Path | None = None) -> None:
+        """`out` is where the folder will be in the end."""
         for name, table in self.tables.items():
-            write_particles(
-                folder / name,
-                table.particles,
-                poses=table.poses,
-                origins_angstrom=table.origins_angstrom,
-                columns=table.columns,
-            )
+            write_in_parts(folder / name, [table.as_changes(out or folder)])
+        for name, parts in self.long_tables.items():
+            write_in_parts(folder / name, (part.as_changes(out or folder) for part in parts()), rewrite=True)
 
     def save_all_but_tables(self, folder: Path) -> None:
         for name, image in self.images.items():
             write = write_stack if name.endswith(".mrcs") else write_map
-            write(folder / name, image.astype(np.float32), self.summary["pixel_size_angstrom"])
+            pixel = self.pixel_sizes_angstrom.get(name, self.summary["pixel_size_angstrom"])
+            write(folder / name, image.astype(np.float32), pixel)
+        for name, path in self.files.items():
+            path.replace(folder / name)
         np.savez(folder / ARRAYS, **self.arrays)
-        files = [*self.tables, *self.images, ARRAYS, REPORT]
+        files = [*self.tables, *self.long_tables, *self.images, *self.files, ARRAYS, REPORT]
         (folder / SUMMARY).write_text(summary_text(self.job, files, self.summary), encoding="utf-8")
 
 

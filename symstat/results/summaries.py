@@ -144,3 +144,46 @@ class StructureSummary(TypedDict):
     search_resolution_angstrom: float
     shared_resolution_angstrom: float | None
     confident_particles: int
+
+
+class RivalSummary(TypedDict):
+    better_job: str | None
+    better_job_gain: float | None
+
+
+class StateSummary(TypedDict):
+    number: int
+    share: float
+    subunits: int
+    counts: np.ndarray
+    binomial: np.ndarray
+
+
+class CouplingSummary(TypedDict):
+    log_odds: float
+    low: float
+    high: float
+    neighbours: int
+    distance_angstrom: float
+
+
+class ArrangementSummary(TypedDict):
+    number: int
+    states: np.ndarray
+    count: int
+    adjacent_pairs: int
+    share: float
+    independent: float
+    particles: int
+
+
+class StateSearchSummary(TypedDict):
+    detected: bool
+    p_value: float
+    variation_p_value: float
+    set_aside: str | None
+    tried_position_angstrom: np.ndarray | None
+    tested_particles: int
+    states: list[StateSummary]
+    coupling: CouplingSummary | None
+    detection_limit_kda: float | None

@@ -17,7 +17,7 @@ def empty_patch_sums(template: Template) -> np.ndarray:
     return np.zeros((VIEWS, pixels + template.grid.size // 2), np.float32)
 
 
-def _solve(template: Template, sums: np.ndarray) -> np.ndarray:
+def solve_patches(template: Template, sums: np.ndarray) -> np.ndarray:
     local, size = template.local, template.grid.size
     inside, points = template.disc(local.size / 2 - 1)
     images = np.zeros((VIEWS, local.size, local.size), np.float32)
@@ -40,7 +40,7 @@ def estimate_template(template: Template, sign: int, two_sums: np.ndarray) -> Te
     local = template.local
     distance = local.distances_angstrom(3)
     mask = soft_edge(distance, template.radius, EDGE_PIXELS)
-    first, second = (_solve(template, sums) for sums in two_sums)
+    first, second = (solve_patches(template, sums) for sums in two_sums)
     agreement = np.clip(shell_correlation(first * mask, second * mask), 0, 1)
     agreement[0] = 1
     volume = filter_map((first + second) / 2, 2 * agreement / (1 + agreement))

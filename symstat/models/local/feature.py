@@ -10,10 +10,11 @@ import numpy as np
 from symstat.imaging.projection import Projector
 from symstat.imaging.resample import cache_sized
 from symstat.models.local import thresholds
-from symstat.models.local.copies import CopyScores, overlap_profile
+from symstat.models.local.copies import copy_evidence, overlap_profile
 from symstat.models.local.mates import posteriors
 from symstat.models.local.scorer import USED_BAND, MateScorer
 from symstat.models.local.template import Template
+from symstat.models.states.posterior import Evidence
 from symstat.symmetry import PointGroup
 
 
@@ -103,16 +104,16 @@ class Feature:
             weights = (mates[np.arange(len(best)), best] * present).astype(np.float32)
             self._single.add_to(residuals, poses @ self.group.matrices[best], -weights[:, None] * ctfs, band)
 
-    def copy_scores(
-        self, scores: np.ndarray, norms: np.ndarray, ctf_power: np.ndarray, poses: np.ndarray
-    ) -> CopyScores:
+    def copy_scores(self, scores: np.ndarray, norms: np.ndarray, ctf_power: np.ndarray, poses: np.ndarray) -> Evidence:
         """(N, G) scores of plain residuals, gathered by copy. `ctf_power` is the mean whitened one, per shell."""
         positions = np.ascontiguousarray((poses[:, :2] @ self.copy_positions.T).transpose(0, 2, 1))
         overlap = overlap_profile(self.template.shell_powers.mean(axis=0) * ctf_power)
         if len(self.stabiliser) == 1:
-            return CopyScores(scores.astype(float), norms, positions, overlap)
+            return copy_evidence(scores, norms, positions, overlap)
         # The mean over a copy's mates is the score of the template averaged about the axis, which is weaker.
         rotated = [self.template.moved(g, self.template.centre).volume for g in self.group.matrices[self.stabiliser]]
         rounded = self.template.with_volume(np.mean(rotated, axis=0)).shell_powers.mean(axis=0) * ctf_power
         weaker = rounded.sum() / (self.template.shell_powers.mean(axis=0) @ ctf_power)
-        return CopyScores(scores @ self._members, weaker * norms @ self._members, positions, overlap_profile(rounded))
+        return copy_evidence(
+            scores @ self._members, weaker * norms @ self._members, positions, overlap_profile(rounded)
+        )

@@ -103,9 +103,7 @@ def fit_site(
     feature = _feature(source, mean, occupancy)
     sample = source.batches(np.concatenate([rows[-thresholds.COPY_PARTICLES // 2 :] for rows in halves]))
     plain = joined(run.map(partial(_score_batch, source, feature, False), [(mean, batch) for batch in sample]))
-    copies = fit_copies(
-        feature.copy_scores(plain.scores, plain.norms, ctf_power, plain.poses), 1.0, occupancy, seed, run.threads
-    )
+    copies = fit_copies(feature.copy_scores(plain.scores, plain.norms, ctf_power, plain.poses), occupancy, seed)
     return Site(
         feature, [mean.with_volume(scale * template.volume) for template in templates], finding, copies, ctf_power
     )

@@ -30,7 +30,7 @@ LEAST_MATE_WEIGHT = 0.005  # patches of less probability are not worth gathering
 
 # Copies
 COPY_PARTICLES = 1500
-COPY_ROUNDS, COPY_SWEEPS = 60, 30  # of the Gibbs sampler, to fit and to assign
+COPY_FITS = 3
 SEVERAL_FRACTION = 0.3  # of the carriers; overlaps alone give fewer a second copy
 
 # Further sites, and limits on the search

@@ -88,7 +88,7 @@ class Trials:
         label, sums, searched = "Searching for more" if source.known else "Searching for a site", np.zeros(()), 0
         # One run of tasks for all stages, so that no worker waits at the end of each.
         tasks = [task for stage in stages for task in stage]
-        with closing(self.run.map(partial(_search_batch, source, points, self.seed), tasks)) as results:
+        with closing(self.run.map(partial(search_batch, source, points, self.seed), tasks)) as results:
             for stage in stages:
                 sums = sums + summed(self.run.progress(islice(results, len(stage)), label, len(stage)))
                 searched += sum(len(batch) for batch, _ in stage)
@@ -127,7 +127,7 @@ class Trials:
         return replace(finding, judgement=judgement)
 
 
-def _search_batch(source: Residuals, points: np.ndarray, seed: int, task: tuple[np.ndarray, int]) -> np.ndarray:
+def search_batch(source: Residuals, points: np.ndarray, seed: int, task: tuple[np.ndarray, int]) -> np.ndarray:
     rows, decoys = task
     rng = np.random.default_rng([seed, rows[0]])
     return search.search_sums(*source.read(rows), source.group, source.surroundings, points, decoys, rng)

@@ -61,11 +61,7 @@ def fit_final(
         site = fit_site(run, source, halves, found.site.finding, None, seed)
         return Final(local_start(site, model), [], np.zeros(0, int), 0.0, found.subgroup, site)
     sure = found.confidence >= thresholds.SURE
-    count = min(*map(len, halves), (thresholds.SEARCH_PARTICLES // 2 if sure else thresholds.FINAL_PARTICLES) // 2)
-    at_hand = [half[np.isin(half, searched.rows)] for half in halves]
-    reused = count <= min(map(len, at_hand))
-    rows = np.concatenate([half[:count] for half in (at_hand if reused else halves)])
-    images = searched.part(rows) if reused else Binned(run, source, rows)
+    images = searched.balanced(run, source, halves, thresholds.SURE_PARTICLES if sure else thresholds.FINAL_PARTICLES)
     if not sure or model.mixed:
         model = images.fit(model, thresholds.ROUNDS - 1, "Fitting all particles")
     if may_be_out_of_step(model, found.confidence):
@@ -73,7 +69,7 @@ def fit_final(
     shells = max(int(_SHARED_SHELLS * model.size / 2), 4)
     blurred = np.stack([filter_map(volume, np.ones(shells + 1)) for volume in model.maps])
     own = images.halves(replace(model, maps=blurred, leverage=None), thresholds.ROUNDS - 1, "Fitting the half sets")
-    return Final(model, own, np.sort(rows), grid.field_angstrom / shells, found.subgroup)
+    return Final(model, own, np.sort(images.rows), grid.field_angstrom / shells, found.subgroup)
 
 
 def assign(source: Residuals, final: Final, task: tuple[np.ndarray, np.ndarray]) -> Assignment:

@@ -11,7 +11,6 @@ from scipy import special
 
 from symstat.batches import summed
 from symstat.imaging.grid import Band, Grid
-from symstat.imaging.outline import within
 from symstat.imaging.projection import Projector
 from symstat.imaging.reconstruction import empty_sums, solve_map
 from symstat.imaging.resample import crop_map
@@ -19,7 +18,8 @@ from symstat.imaging.spectra import Whitened
 from symstat.models.interface import Scores
 from symstat.models.whole import thresholds
 from symstat.models.whole.filtering import Agreement
-from symstat.models.whole.slices import Batch, Chunk, chunks, less_average
+from symstat.models.whole.probing import probe_slices
+from symstat.models.whole.slices import Batch, Chunk, chunks, less_average, resized_maps
 from symstat.symmetry import PointGroup
 from symstat.symmetry.representations import multiplication_table
 from symstat.symmetry.subgroups import cosets_of
@@ -82,11 +82,7 @@ class WholeModel:
         return np.clip(crop_map(self.support, self.grid.pixel_angstrom, self.band.inner), 0, 1)
 
     def at_size(self, size: int) -> WholeModel:
-        if size == self.size:
-            return self
-        grid, pixel = Grid(size, self.grid.field_angstrom), self.band.inner.pixel_angstrom
-        maps = np.array([crop_map(volume, pixel, grid) for volume in self.maps])
-        return replace(self, maps=maps * np.float32((self.size / size) ** 3))
+        return self if size == self.size else replace(self, maps=resized_maps(self.maps, self.grid, size))
 
     def explanations(self, chunk: Chunk) -> np.ndarray:
         """(views, K * C + 1, B) residuals of each structure at each coset, and then of a symmetric particle.
@@ -118,6 +114,11 @@ class WholeModel:
             parts.append(self.posteriors(chunk, self.explanations(chunk), seen[start : start + len(chunk.data)]))
             start += len(chunk.data)
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+    def assess(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """(n,) the probability of the likeliest explanation, and the log likelihoods."""
+        posteriors, logs = self.weigh(batch)
+        return posteriors.max(axis=1), logs
 
     def remove(self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> None:
         """Subtract in place what each image is expected to hold."""
@@ -175,28 +176,11 @@ class WholeModel:
     def score(
         self, residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, outlines: np.ndarray | None
     ) -> list[Scores]:
-        (count, decoys), grid = residuals.shape[:2], self.band.inner
-        versions = [residuals]
-        if outlines is not None:
-            images = grid.to_images(np.concatenate(residuals))
-            masks = within(np.concatenate(outlines), grid.size, grid.size / self.grid.size)
-            versions.append(grid.to_spectra(images * masks).reshape(residuals.shape))
-        data = (np.stack(versions) * ctfs[:, None]).view(np.float32)
-        correlations = np.empty((len(versions), count, decoys, 2, len(self.fractions) * len(self.cosets)), np.float32)
-        penalties = np.empty((count, decoys, *correlations.shape[-2:]), np.float32)
-        for row in range(count):
-            tried = np.concatenate([poses[row, :1, 0], poses[row, :, 1]])
-            powers = grid.shell_means(ctfs[[row] * len(tried)] ** 2)
-            chunk = Chunk(
-                residuals[row], powers, np.arange(len(tried)), tried[:, None] @ self.group.matrices, self.band
-            )
+        def slices_of(chunk: Chunk) -> np.ndarray:
             slices = self.explanations(chunk)
-            slices = slices[:, :-1] - slices[:, -1:] * self.mixed
-            penalties[row] = chunk.norms(slices)[0] / 2
-            real = slices.view(np.float32)
-            correlations[:, row, :, 0] = 2 * data[:, row] @ real[0].T
-            correlations[:, row, :, 1] = 2 * np.einsum("vdm,dkm->vdk", data[:, row], real[1:])
-        return [Scores(own, penalties) for own in correlations]
+            return slices[:, :-1] - slices[:, -1:] * self.mixed
+
+        return probe_slices(slices_of, self.band, self.group, residuals, ctfs, poses, outlines)
 
 
 def _left_out(logs: np.ndarray, leverage: np.ndarray) -> np.ndarray:

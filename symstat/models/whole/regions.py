@@ -127,3 +127,10 @@ def split_start(volume: np.ndarray, group: PointGroup) -> np.ndarray:
 def scaled_start(parts: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
     """The asymmetric part, scaled as the symmetric one has to be to fit the data's symmetric map."""
     return filter_map(parts[1], shell_scales(symmetric, parts[0])).astype(np.float32)
+
+
+def region_mask(difference: np.ndarray, grid: Grid) -> np.ndarray:
+    """Soft, round where a map of differences is strong."""
+    power = local_power(difference, grid)
+    differing = ndimage.binary_dilation(power > thresholds.MASK_LEVEL * power.max(), iterations=2)
+    return ndimage.gaussian_filter(differing.astype(np.float32), 1.2)

@@ -88,7 +88,7 @@ class StructureSearch:
         self, run: Scheduler, source: Residuals, images: Binned, training: np.ndarray, request: Request
     ) -> None:
         self._run, self._source, self._request, self._rows = run, source, request, training
-        self._training, self._held_out = images.part(training), images.part(np.setdiff1d(images.rows, training))
+        self._training, self._held_out = images.split(training)
         self._sizes = [size for size in thresholds.SIZES if size < request.finest - 8] + [request.finest]
         self._rng, self._tries = np.random.default_rng(request.seed), 0
 
@@ -99,7 +99,7 @@ class StructureSearch:
         best = self._spectral()
         if self._most_symmetric(best).confidence >= thresholds.SURE:
             return self._completed(best, "spectral")
-        clear = best.beats(replace(best, logs=0 * best.logs), thresholds.OUTSHINING_Z)
+        clear = best.clear(thresholds.OUTSHINING_Z)
         site = self._site(self._source, thresholds.RIVAL_STRENGTH * best.strength * clear)
         if site is None:
             return replace(self._completed(best, "spectral"), outshone=clear)
@@ -179,7 +179,7 @@ class StructureSearch:
         for size in [size for size in self._sizes[1:] if size <= thresholds.FINEST_START][::-1] or self._sizes[:1]:
             start = self._fit(self._started(blank.at_size(size), thresholds.FINE_ROUNDS), thresholds.ROUNDS - 1)
             best = max(best, start, key=lambda rated: rated.gain)
-            if best.beats(replace(best, logs=0 * best.logs), thresholds.PROMISING_Z):
+            if best.clear(thresholds.PROMISING_Z):
                 best, level = self._in_step(best), self._sizes.index(best.model.size) + 1
                 return self._in_step(self._climb(best.model, level)) if level < len(self._sizes) else best
         return best

@@ -11,9 +11,10 @@ from typing import Iterator, Sequence, Union
 import numpy as np
 
 from symstat.compiled import fast_kernel
-from symstat.imaging.grid import Band
+from symstat.imaging.grid import Band, Grid
 from symstat.imaging.projection import Projector
 from symstat.imaging.reconstruction import back_project
+from symstat.imaging.resample import crop_map
 from symstat.imaging.spectra import Whitened
 from symstat.models.whole.thresholds import LEAST_WEIGHT
 from symstat.symmetry import PointGroup
@@ -88,6 +89,13 @@ def weighted_chunks(
         own = starts[first : first + step + 1]
         rows = slice(own[0], own[-1])
         yield Chunk(data[rows], ctf_powers[rows], views[rows] - first, poses[own[:-1], None] @ group.matrices, band)
+
+
+def resized_maps(maps: np.ndarray, grid: Grid, size: int) -> np.ndarray:
+    """Maps of the grid's field on another number of voxels, whose projections have the same spectra."""
+    old, target = maps.shape[-1], Grid(size, grid.field_angstrom)
+    resized = np.array([crop_map(volume, grid.field_angstrom / old, target) for volume in maps])
+    return resized * np.float32((old / size) ** 3)
 
 
 @fast_kernel

@@ -3,7 +3,7 @@
 # The particles
 HELD_OUT = 0.25  # of the particles; the tests of the subtlest receptors need 2,000
 SEARCH_PARTICLES, MOST_HELD_OUT = 8000, 4000  # held in memory; a map from more tells the mates little better
-FINAL_PARTICLES = 20000
+FINAL_PARTICLES, SURE_PARTICLES = 20000, 4000  # for the last fit; fewer, if the mates are sure already
 LOCAL_PARTICLES = 2500  # per set; a feature that needs more is too faint to place in single images
 FIRST_TEST_PARTICLES = 300  # enough for a clear structure
 LEAST_WORKING_SIZE = 72  # by default; in a small receptor, half of the evidence lies beyond 7 A
@@ -40,7 +40,7 @@ BETTER_Z = 3.0  # for a model with more freedom
 SIMILAR = 0.4  # correlation of the mates' projections, from which an operator may be a symmetry
 NEGLIGIBLE_NATS, NEGLIGIBLE_FRACTION = 1.0, 0.03  # a gain under both is that of a loop or a side chain, not of a fold
 LARGER_FRACTION, LARGER_Z = 0.25, 5.0  # what the whole particle must add to a local feature to be worth naming
-COPIES_WORTH = 0.3  # of independent copies' evidence, at most, that one fixed pattern of them captures
+OTHER_KIND_FRACTION = 0.1  # what a model of another kind must add, for its job to be named
 
 # The description
 MOST_REGIONS, LEAST_REGION = 5, 0.5  # of the highest peak

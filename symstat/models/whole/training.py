@@ -6,30 +6,42 @@ from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import chain
-from typing import TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from symstat.imaging.grid import Band
 from symstat.models.em import fit_models
 from symstat.models.held_out import z_score
-from symstat.models.interface import Scheduler, Unrecorded
+from symstat.models.interface import Learner, Scheduler, Unrecorded
 from symstat.models.source import Residuals
 from symstat.models.whole import thresholds
 from symstat.models.whole.binned import BandReader, BinnedImages
 from symstat.models.whole.model import WholeModel
 from symstat.models.whole.slices import Chunk
-from symstat.models.whole.spectral import Component
 from symstat.models.whole.synchronise import synchronised
 
-Fitted = TypeVar("Fitted", WholeModel, Component)
+
+class Banded(Learner, Protocol):
+    @property
+    def band(self) -> Band:
+        """The frequencies that it reads."""
+
+
+class Assessed(Banded, Protocol):
+    def assess(self, batch: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        """(n,) how sure it is of each image, and their log likelihoods."""
+
+
+Fitted = TypeVar("Fitted", bound=Banded)
+Kind = TypeVar("Kind", bound=Assessed)
 
 
 @dataclass(frozen=True)
-class Rated:
+class Rated(Generic[Kind]):
     """A model, its (n,) log likelihoods on held-out images, and their mean probability of the best explanation."""
 
-    model: WholeModel
+    model: Kind
     logs: np.ndarray
     confidence: float
 
@@ -41,6 +53,10 @@ class Rated:
     def strength(self) -> float:
         """The z-score of the gain, per root of the number of images."""
         return z_score(self.logs) / float(np.sqrt(len(self.logs)))
+
+    def clear(self, z: float) -> bool:
+        """Whether it beats a symmetric particle."""
+        return z_score(self.logs) > z
 
     def beats(self, other: Rated, z: float = thresholds.BETTER_Z) -> bool:
         return z_score(self.logs - other.logs) > z
@@ -62,6 +78,18 @@ class Binned:
         part._positions = self._positions[order[np.searchsorted(self.rows[order], rows)]]
         return part
 
+    def split(self, training: np.ndarray) -> tuple[Binned, Binned]:
+        """Those rows, and all others."""
+        return self.part(training), self.part(np.setdiff1d(self.rows, training))
+
+    def balanced(self, run: Scheduler, source: Residuals, halves: list[np.ndarray], most: int) -> Binned:
+        """As many rows of the first half set, and then of the second; from these images, if they are enough."""
+        count, at_hand = min(*map(len, halves), most // 2), [half[np.isin(half, self.rows)] for half in halves]
+        if count <= min(map(len, at_hand)):
+            return self.part(np.concatenate([half[:count] for half in at_hand]))
+        self._load.cache_clear()
+        return Binned(run, source, np.concatenate([half[:count] for half in halves]))
+
     @property
     def _images(self) -> BinnedImages:
         return self._load()
@@ -82,7 +110,7 @@ class Binned:
         count, reader = len(self._rows), self._reader(model.band)
         return fit_models(self._run, reader, [model], [self._rows], [count] * rounds, label, count + 1)[0]
 
-    def halves(self, model: WholeModel, rounds: int, label: str = "") -> list[WholeModel]:
+    def halves(self, model: Fitted, rounds: int, label: str = "") -> list[Fitted]:
         """The model fitted to the first half of the rows alone, and to the second."""
         count, self._latest = len(self._rows), None
         parts = [self._images.in_two_sets(half) for half in np.array_split(self._positions, 2)]
@@ -91,8 +119,7 @@ class Binned:
     def synchronise(self, model: WholeModel, rng: np.random.Generator | None = None) -> WholeModel:
         return synchronised(model, self._chunks(model.band), rng)
 
-    def rate(self, model: WholeModel) -> Rated:
+    def rate(self, model: Kind) -> Rated[Kind]:
         """For images that the model has not seen."""
-        found = list(self._run.map(model.weigh, self._chunks(model.band)))
-        best = np.concatenate([posteriors.max(axis=1) for posteriors, _ in found])
-        return Rated(model, np.concatenate([logs for _, logs in found]), float(best.mean()))
+        confidences, logs = map(np.concatenate, zip(*self._run.map(model.assess, self._chunks(model.band))))
+        return Rated(model, logs, float(confidences.mean()))

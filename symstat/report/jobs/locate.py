@@ -9,6 +9,7 @@ from symstat.report.phrases import (
     BOXES,
     PANELS,
     before_search,
+    better_job,
     doubts,
     place_by_axis,
     resolution_used,
@@ -29,13 +30,7 @@ def _verdict(summary: dict[str, Any]) -> str:
         )
         if summary["confident_particles"] < 0.02 * first["occupancy"] * summary["particle_count"]:
             answer += " With so few, the mass and the occupancy can be off by a factor of three."
-    if summary.get("whole_particle_gain"):
-        answer += (
-            " It is a piece of something larger: a model of the whole particle explains unseen images "
-            f"{summary['whole_particle_gain']:g} times as well. Run relax, and do not rely on this site's mass or "
-            "copies."
-        )
-    lines = [answer + resolution_used(summary)]
+    lines = [answer + better_job(summary) + resolution_used(summary)]
     lines += [f"Site {site['number']} ({p_value(site['p_value'])}): {_site(site)}" for site in others]
     return "\n".join([*lines, *doubts(summary)])
 
@@ -43,7 +38,7 @@ def _verdict(summary: dict[str, Any]) -> str:
 def _nothing_located(summary: dict[str, Any], parameters: dict[str, Any]) -> str:
     answer = (
         f"No asymmetric feature was detected ({p_value(summary['p_value'])}; a detection needs less than "
-        f"{parameters['significance']:g})."
+        f"{parameters['significance']:g}).{better_job(summary)}"
     )
     if summary.get("detection_limit_kda"):
         answer += (

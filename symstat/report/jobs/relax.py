@@ -8,18 +8,15 @@ from symstat.report.phrases import (
     AVERAGED_AWAY,
     BOXES,
     PANELS,
+    SET_ASIDE,
     before_search,
+    better_job,
     place_by_axis,
     resolution_used,
 )
 from symstat.report.presentation import Presentation
 from symstat.report.words import counted, kilodaltons, p_value, percent, tenths
 
-_SET_ASIDE = {
-    "neighbours": "There is evidence beside the particle only, as from neighbours, contaminants or the micrograph's "
-    "edge. It is not counted.",
-    "few_images": "There is evidence that rests on about 1% of the images or fewer, as from junk. It is not counted.",
-}
 _STARTS = {
     "spectral": "the leading component of the residuals' covariance",
     "feature": "a local feature that was found first",
@@ -48,8 +45,8 @@ def _verdict(summary: dict[str, Any]) -> str:
         else "These images are too few or too noisy to rule out a change of any size."
     )
     limits = " The search was only within the mask." * bool(summary["parameters"]["mask"])
-    aside = [_SET_ASIDE[summary["set_aside"]]] if summary["set_aside"] else []
-    return "\n".join([f"{answer} {seen}{limits}{resolution_used(summary)}", *aside])
+    aside = [SET_ASIDE[summary["set_aside"]]] if summary["set_aside"] else []
+    return "\n".join([f"{answer}{better_job(summary)} {seen}{limits}{resolution_used(summary)}", *aside])
 
 
 def _where(region: dict[str, Any]) -> str:
@@ -69,8 +66,10 @@ def _ordered(summary: dict[str, Any]) -> list[str]:
         f"{percent(summary['asymmetric_share']).capitalize()} of the particles have "
         f"{'this ordered structure' if len(structures) == 1 else f'one of {len(structures)} structures'}, and "
         f"{summary['confident_particles']:,} of {summary['particle_count']:,} were placed with a probability of 0.9 or "
-        f"more. The mates were told apart at {summary['search_resolution_angstrom']:.0f} Å."
+        f"more. The mates were told apart at {summary['search_resolution_angstrom']:.0f} Å." + better_job(summary)
     ]
+    if summary.get("one_feature"):
+        lines.append("It is one compact feature. The job locate gives its mass, and looks for further ones.")
     if summary["best_symmetry"] != true:
         lines.append(f"The data themselves are best described by {summary['best_symmetry']}.")
     if part:

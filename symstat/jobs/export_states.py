@@ -1,0 +1,143 @@
+"""What `subunits` gives the user once it has found states."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Iterator
+
+import numpy as np
+
+from symstat.batches import joined, sample_of, split
+from symstat.execution.workspace import Workspace
+from symstat.imaging.grid import Grid
+from symstat.io import ImageStacks, Particles, labels
+from symstat.jobs.extraction import Subparticles, extract
+from symstat.jobs.patch_passes import Refinement, refine_in_patches
+from symstat.jobs.preparation import Prepared
+from symstat.models.local.scorer import USED_BAND
+from symstat.models.source import Residuals
+from symstat.models.states import thresholds
+from symstat.models.states.counting import Census
+from symstat.models.states.final import Final, Task, counted_particles, fit_census, label, labelling_prior
+from symstat.models.states.model import StateModel
+from symstat.models.whole.regions import region_mask
+from symstat.options import SubunitsOptions
+from symstat.results.describe_states import describe_states
+from symstat.results.folder import Result, Table
+from symstat.symmetry import PointGroup
+
+_ROWS_AT_ONCE = 100_000
+
+
+def export_states(
+    work: Workspace,
+    result: Result,
+    prepared: Prepared,
+    source: Residuals,
+    particles: Particles,
+    stacks: ImageStacks,
+    final: Final,
+    fine: Grid | None,
+    options: SubunitsOptions,
+) -> None:
+    """Add the states, their census, the maps and the particle sets to a result that holds the input particles."""
+    images, copies, seed, sign = prepared.images, final.model.copies, options.seed, prepared.consensus.sign
+    finer = refine_in_patches(work, source, images, particles, stacks, final, fine, sign, seed) if fine else None
+
+    def tasks(most: int) -> list[Task]:
+        return [
+            Task(
+                rows, images.half_sets[rows], finer.evidence.take(np.searchsorted(images.rows, rows)) if finer else None
+            )
+            for rows in images.batches(sample_of(images.rows, most, seed))
+        ]
+
+    census = work.checkpoint("census", partial(fit_census, work, source, final, tasks(counted_particles(final.model))))
+    few = tasks(thresholds.CALIBRATION_SUBUNITS // len(copies))
+    prior = work.checkpoint("prior", partial(labelling_prior, work, source, final, census, few))
+    task, everyone = partial(label, source, final, prior), tasks(len(images.rows))
+    probabilities = joined(work.map_with_checkpoints("labels", task, everyone, "Classifying subunits")).probabilities
+    states, certainty = probabilities.argmax(axis=1).astype(np.int8), probabilities.max(axis=1)
+    result.summary.update(describe_states(census, copies, states, certainty))
+    _add_maps(result, final.model, prior.amplitude, census, finer)
+
+    usable, half_sets = result.tables["particles.star"].particles, images.half_sets[images.rows]
+    by_mate = states[:, copies.copy_of_mate] + 1, certainty[:, copies.copy_of_mate]
+    result.arrays.update(states=by_mate[0], state_probability=by_mate[1], half_sets=half_sets)
+    result.long_tables["subunits.star"] = partial(_expanded, usable, copies.group, half_sets, *by_mate)
+    _add_particles(result, final.model, census, states, probabilities, options.counts or ())
+    if options.extract:
+        wanted = np.isin(states + 1, options.extract_states or range(1, options.states + 1))
+        owners, own = np.nonzero(wanted)
+        columns = {**_state_columns(states[wanted] + 1, certainty[wanted]), labels.HALF_SET: half_sets[owners]}
+        chosen = Subparticles(images.rows[owners], copies.group.matrices, copies.cosets[own, 0], columns)
+        extract(work, result, prepared, particles, stacks, chosen, copies.centre_angstrom, options)
+
+
+def _state_columns(states: np.ndarray, certainty: np.ndarray) -> dict[str, np.ndarray]:
+    return {"rlnClassNumber": states.ravel(), "symstatStateProbability": certainty.ravel().astype(float).round(4)}
+
+
+def _expanded(
+    particles: Particles, group: PointGroup, half_sets: np.ndarray, states: np.ndarray, certainty: np.ndarray
+) -> Iterator[Table]:
+    for rows in split(np.arange(len(particles)), _ROWS_AT_ONCE // group.order):
+        columns = {
+            **_state_columns(states[rows], certainty[rows]),
+            labels.HALF_SET: half_sets[rows].repeat(group.order),
+        }
+        poses = (particles.poses[rows, None] @ group.matrices).reshape(-1, 3, 3)
+        yield Table(particles.take(rows.repeat(group.order)), poses, columns)
+
+
+def _add_particles(
+    result: Result,
+    model: StateModel,
+    census: Census,
+    states: np.ndarray,
+    probabilities: np.ndarray,
+    wanted_counts: tuple[int, ...],
+) -> None:
+    """Each once, under the mate that puts its arrangement in the standard place."""
+    copies, particles = model.copies, result.tables["particles.star"].particles
+    parts = [copies.canonical(own) for own in np.array_split(states, len(states) // 5000 + 1)]
+    operators, patterns = (np.concatenate(column) for column in zip(*parts))
+    counts, certainty = (states > 0).sum(axis=1), probabilities.max(axis=1).prod(axis=1, dtype=float)
+    columns = {"symstatCount": counts, "symstatArrangementProbability": certainty.round(4)}
+    result.arrays.update(operators=operators, counts=counts, arrangement_probability=certainty)
+    subsets = {f"count{count}.star": counts == count for count in wanted_counts}
+    if census.arrangements is not None:
+        numbers = columns["symstatArrangement"] = census.arrangements.numbers_of(patterns) + 1
+        subsets.update({f"arrangement{number}.star": numbers == number for number in np.unique(numbers)})
+        result.arrays["arrangements"] = numbers
+        for entry in result.summary["arrangements"]:
+            entry["particles"] = int((numbers == entry["number"]).sum())
+    table = Table(particles, particles.poses @ copies.group.matrices[operators], columns)
+    result.tables["particles.star"] = table
+    for name, chosen in subsets.items():
+        if chosen.any():
+            result.tables[name] = table.take(np.flatnonzero(chosen))
+        else:
+            result.warn(f"No particle has that count, so {name} is not written.")
+
+
+def _add_maps(result: Result, model: StateModel, amplitude: float, census: Census, finer: Refinement | None) -> None:
+    """A state's map is the symmetric one with that state on the site."""
+    shares, grid = census.calibration.shares, model.grid
+
+    def by_state(changes: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        changes = np.concatenate([0 * changes[:1], np.float32(amplitude) * changes])
+        return mean + changes - np.tensordot(shares, changes, 1).astype(np.float32)
+
+    volumes = by_state(model.at_size(grid.size).maps, result.images["symmetric.mrc"])
+    for number, volume in enumerate(volumes, 1):
+        result.images[f"state{number}.mrc"] = volume
+        if number > 1:
+            result.images[f"difference{number if number > 2 else ''}.mrc"] = volume - volumes[0]
+    result.images["mask.mrc"] = region_mask(np.sqrt((model.at_size(grid.size).maps ** 2).sum(axis=0)), grid)
+    if finer is not None:
+        pixel = finer.patches.grid.pixel_angstrom
+        for number, (volume, fine) in enumerate(zip(volumes, by_state(finer.volumes[1:], finer.volumes[0])), 1):
+            result.images[f"site{number}.mrc"] = finer.patches.round_site(volume, grid, fine)
+            result.pixel_sizes_angstrom[f"site{number}.mrc"] = pixel
+        result.summary["patch_resolution_angstrom"] = round(2 * pixel / USED_BAND, 1)

@@ -1,0 +1,77 @@
+"""The two passes over the stacks that take the subunits' states beyond the working resolution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from symstat.batches import batch_size, joined, split, summed
+from symstat.execution.workspace import Workspace
+from symstat.imaging.grid import Grid
+from symstat.io import ImageStacks, Particles
+from symstat.jobs.images import ImageSet, StackBatch, magnification_that_matters, read_raw
+from symstat.models.source import Residuals
+from symstat.models.states import thresholds
+from symstat.models.states.final import Final, Task, label
+from symstat.models.states.patches import Patches, PatchEvidence
+
+_TASK_BATCHES = 8  # each task draws its templates anew
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The (K, ...) fine mean and changes round the site, and the evidence of each usable particle."""
+
+    patches: Patches
+    volumes: np.ndarray
+    evidence: PatchEvidence
+
+
+def refine_in_patches(
+    work: Workspace,
+    source: Residuals,
+    images: ImageSet,
+    particles: Particles,
+    stacks: ImageStacks,
+    final: Final,
+    grid: Grid,
+    sign: int,
+    seed: int,
+) -> Refinement:
+    """Each half set is scored with the templates of the other."""
+    magnification, size, copies = magnification_that_matters(particles, grid), batch_size(grid.size), final.model.copies
+
+    def tasks(rows: np.ndarray) -> list[list[StackBatch]]:
+        parts = split(np.sort(rows), size * _TASK_BATCHES)
+        return [[StackBatch.of(particles, stacks, own, magnification) for own in split(part, size)] for part in parts]
+
+    sample = read_raw(grid, StackBatch.of(particles, stacks, images.rows[:100], magnification))[0]
+    patches = Patches.measured(grid, images.grid, sample, sign, copies)
+
+    def fitted() -> np.ndarray:
+        sums, probabilities = [], []
+        for rows in images.shuffled_halves(seed):
+            own = tasks(rows[: thresholds.FINE_SUBUNITS // (2 * copies.group.order)])
+            found = list(work.map(partial(_gather, source, final, patches), own, "Fitting finer patches"))
+            sums.append(summed(part for part, _ in found))
+            probabilities.append(np.concatenate([part for _, part in found]))
+        return patches.solve(sums, probabilities)
+
+    volumes = work.checkpoint("patches", fitted)
+    scored = [(other, task) for other, rows in zip(volumes[::-1], images.halves) for task in tasks(rows)]
+    evidence = joined(work.map_with_checkpoints("patch-scores", partial(_score, patches), scored, "Scoring patches"))
+    return Refinement(patches, volumes.mean(axis=0), evidence.take(np.argsort(np.concatenate(images.halves))))
+
+
+def _gather(
+    source: Residuals, final: Final, patches: Patches, batches: list[StackBatch]
+) -> tuple[np.ndarray, np.ndarray]:
+    found = [label(source, final, final.model.prior, Task(own.rows, 0 * own.rows)).probabilities for own in batches]
+    sums = summed(patches.gather(read_raw(patches.grid, own)[0], states) for own, states in zip(batches, found))
+    return sums, np.concatenate(found)
+
+
+def _score(patches: Patches, task: tuple[np.ndarray, list[StackBatch]]) -> PatchEvidence:
+    return patches.score((read_raw(patches.grid, batch)[0] for batch in task[1]), task[0])

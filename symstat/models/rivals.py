@@ -1,0 +1,143 @@
+"""Does another job's model describe unseen particles better than the one that the user chose?
+
+Models are compared at one size, on the same images. A rival that is named has passed its own job's tests, unless the
+chosen model had already shown that there is something ordered.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from symstat.models.interface import Scheduler
+from symstat.models.local.fit import Site
+from symstat.models.source import Residuals
+from symstat.models.states import search as states
+from symstat.models.states.model import StateModel
+from symstat.models.states.thresholds import START_SIZE
+from symstat.models.whole import thresholds
+from symstat.models.whole.model import WholeModel
+from symstat.models.whole.search import Found, local_start
+from symstat.models.whole.support import hull_support
+from symstat.models.whole.training import Binned, Rated
+from symstat.models.whole.verdict import ORDERED, decide
+
+_LEAST_PARTICLES = 200
+_CLEAR_STRENGTH = 0.3  # z-score per root of an image; what lies round a fainter feature takes more images to learn
+_CLEAR, _FAINT = (3000, 600, 3), (7000, 1500, 5)  # images to fit and to hold out, and rounds
+_MOST_SUBUNITS = 60000  # for a rival's quick fit
+
+
+@dataclass(frozen=True)
+class Rival:
+    """The job, if there is one, and how many times the chosen model's gain its model reaches, up to a hundred."""
+
+    job: str = ""
+    factor: float = 1.0
+
+
+def _outdoes(rival: Rated, chosen: Rated, fraction: float = thresholds.LARGER_FRACTION) -> bool:
+    return rival.beats(chosen, thresholds.LARGER_Z) and rival.gain > (1 + fraction) * max(chosen.gain, 0)
+
+
+def _named(job: str, rival: Rated, chosen: Rated) -> Rival:
+    return Rival(job, rival.gain / max(chosen.gain, rival.gain / 100))
+
+
+def _states_at(
+    source: Residuals, training: Binned, held_out: Binned, centre_angstrom: np.ndarray, seed: int
+) -> Rated[StateModel]:
+    few = training.part(training.rows[: _MOST_SUBUNITS // source.group.order])
+    return states.SiteFitter(source, few, held_out, seed).started(centre_angstrom, min(START_SIZE, source.grid.size))
+
+
+def _has_states(
+    run: Scheduler, source: Residuals, model: StateModel, rows: np.ndarray, request: states.Request
+) -> bool:
+    return states.put_to_test(run, source, model, rows, 2, request)[0].p_value < request.significance
+
+
+def _binned(run: Scheduler, source: Residuals, halves: list[np.ndarray], fitted: int, tested: int) -> list[Binned]:
+    """Training images, and held-out ones from the second half."""
+    tested = min(tested, max(len(halves[1]) // 2, _LEAST_PARTICLES))
+    training = np.concatenate([halves[0], halves[1][tested:]])[:fitted]
+    return [Binned(run, source, training), Binned(run, source, halves[1][:tested])]
+
+
+def rival_of_site(run: Scheduler, source: Residuals, halves: list[np.ndarray], site: Site, seed: int) -> Rival:
+    """For `locate`: the feature may be a piece of something larger, or each copy may have it by itself."""
+    if min(map(len, halves)) < _LEAST_PARTICLES:
+        return Rival()
+    grid, one = source.grid, np.zeros(1, int)
+    blank = WholeModel(np.zeros((1, 4, 4, 4)), np.ones(1), False, one, hull_support(source), grid, source.group)
+    feature = replace(site.feature, template=site.half_templates[0])  # it has not seen the second half
+    start = local_start(replace(site, feature=feature), blank).at_size(min(START_SIZE, grid.size))
+    clear = site.finding.z_score > _CLEAR_STRENGTH * np.sqrt(site.finding.tested)
+    fitted, tested, rounds = _CLEAR if clear else _FAINT
+    training, held_out = _binned(run, source, halves, fitted, tested)
+    local, whole = held_out.rate(start), held_out.rate(training.fit(start, rounds, "Looking beyond the site"))
+    if site.copies.several or not clear:
+        centre = site.feature.template.centre * grid.pixel_angstrom
+        each = _states_at(source, training, held_out, centre, seed)
+        if each.beats(whole, 2):
+            return _named("subunits", each, local) if _outdoes(each, local) else Rival()
+    return _named("relax", whole, local) if _outdoes(whole, local) else Rival()
+
+
+def rival_of_doubt(
+    run: Scheduler, source: Residuals, halves: list[np.ndarray], centre_angstrom: np.ndarray, request: states.Request
+) -> Rival:
+    """For `locate`, where the images vary at a place but hold no one feature."""
+    if min(map(len, halves)) < _LEAST_PARTICLES:
+        return Rival()
+    training, held_out = _binned(run, source, halves, *_FAINT[:2])
+    each = _states_at(source, training, held_out, centre_angstrom, request.seed)
+    real = each.clear(thresholds.LARGER_Z) and _has_states(run, source, each.model, held_out.rows, request)
+    return Rival("subunits", 100.0) if real else Rival()
+
+
+def rival_of_structure(
+    run: Scheduler, source: Residuals, images: Binned, rows: list[np.ndarray], found: Found, request: states.Request
+) -> Rival:
+    """For `relax`, from its training and held-out `rows`."""
+    if found.confidence >= thresholds.SURE and not found.model.mixed:
+        return Rival()
+    training, held_out = images.split(rows[0])
+    whole = held_out.rate(found.model.at_size(min(START_SIZE, source.grid.size)))
+    if not whole.clear(thresholds.PROMISING_Z):
+        return Rival()
+    each = _states_at(source, training, held_out, states.strongest_place(whole.model), request.seed)
+    better = _outdoes(each, whole, thresholds.OTHER_KIND_FRACTION)
+    return (
+        _named("subunits", each, whole)
+        if better and _has_states(run, source, each.model, rows[1], request)
+        else Rival()
+    )
+
+
+def rival_of_states(
+    run: Scheduler,
+    source: Residuals,
+    images: Binned,
+    rows: list[np.ndarray],
+    found: states.Found,
+    request: states.Request,
+) -> Rival:
+    """For `subunits`: the particle may be one structure, or carry the change on one copy only."""
+    (training, held_out), model, size = images.split(rows[0]), found.model, min(START_SIZE, source.grid.size)
+    each, sign = held_out.rate(model.at_size(size)), 1 if model.prior.averaged[0] < 0.5 else -1
+    start = WholeModel(
+        sign * each.model.maps, np.array([0.8]), True, model.copies.stabiliser, model.support, source.grid, source.group
+    )
+    starts = [("locate", start)] * (len(model.copies) > 1) + [("relax", own) for own in found.components]
+    best: tuple[str, Rated[WholeModel]] | None = None
+    for job, start in starts:
+        rated = held_out.rate(training.fit(start.at_size(size), thresholds.ROUNDS, "Trying other models"))
+        best = (job, rated) if best is None or _outdoes(rated, best[1], 0 if best[0] == job else 0.25) else best
+    if best is None or not _outdoes(best[1], each, thresholds.OTHER_KIND_FRACTION):
+        return Rival()
+    job, rated = best
+    other = Found(rated.model, rated.model.subgroup, "spectral", len(starts), rated.confidence, None, False)
+    ordered = decide(run, source, other, rows[1], request.significance, request.seed).kind == ORDERED
+    return _named(job, rated, each) if ordered else Rival()

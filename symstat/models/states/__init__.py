@@ -1,0 +1,1 @@
+"""Subunits that each have a state of their own."""

@@ -1,0 +1,109 @@
+"""The shares of the states and the coupling of neighbours, by maximum likelihood over all states at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from symstat.batches import split
+from symstat.models.states import thresholds
+from symstat.models.states.posterior import Evidence, Moments, Prior, posterior
+
+_BLOCK = 500
+_LARGEST_FIELD_STEP, _LARGEST_SHARE_STEP, _LARGEST_SCALE_STEP = 0.7, 0.12, 0.25
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The (K,) shares that the prior gives, and the standard error of its coupling."""
+
+    prior: Prior
+    shares: np.ndarray
+    coupling_error: float
+
+
+def shares_of(prior: Prior) -> np.ndarray:
+    """(K,) of the subunits in each state."""
+    if prior.coupling == 0 and prior.by_count is None:
+        return special.softmax(np.append(0, prior.fields))
+    others = prior.expected().means.reshape(-1, len(prior.fields), prior.copies).mean(axis=(0, 2), dtype=float)
+    return np.append(1 - others.sum(), others)
+
+
+def _statistics(moments: Moments, prior: Prior) -> np.ndarray:
+    """(n, K) what the fields and then the coupling multiply."""
+    shape, (first, second) = (len(prior.fields), prior.copies), np.nonzero(prior.neighbours)
+    means = moments.means.reshape(-1, *shape).astype(float)
+    pairs = moments.pairs.reshape(len(means), *shape, *shape)[:, :, first, :, second].astype(float).sum(axis=0)
+    neither = len(first) - 2 * means[:, :, first].sum(axis=(1, 2)) + pairs.sum(axis=(1, 2))
+    return np.column_stack([means.sum(axis=2), (neither + np.einsum("nkk->n", pairs)) / 4])
+
+
+def _gradients(evidence: Evidence, prior: Prior, usual: np.ndarray | float, seed: int, sweeps: int) -> np.ndarray:
+    """Of each image's log likelihood: by the fields, the coupling, the averaged shares and the log of the amplitude.
+
+    `usual` are the statistics that the prior expects.
+    """
+    amplitude, parts = prior.amplitude, []
+    averaged = np.repeat(prior.averaged, prior.copies).astype(np.float32)
+    for rows in split(np.arange(len(evidence.scores)), _BLOCK):
+        own = evidence.take(slice(rows[0], rows[-1] + 1))
+        moments = posterior(own, prior, seed, sweeps)
+        centred, (fit, power) = moments.means - averaged, moments.fit_and_power(own, prior)
+        misfit = amplitude**2 * (own.overlaps @ centred[:, :, None])[:, :, 0] - amplitude * own.scores
+        by_amplitude = amplitude * fit - amplitude**2 * power
+        by_average = misfit.reshape(len(rows), -1, prior.copies).sum(axis=2)
+        parts.append(np.column_stack([_statistics(moments, prior) - usual, by_average, by_amplitude]))
+    return np.concatenate(parts)
+
+
+def _stepped(prior: Prior, step: np.ndarray) -> Prior:
+    kinds, bound = len(prior.fields), thresholds.LARGEST_COUPLING
+    averaged = np.maximum(prior.averaged + step[kinds + 1 : -1], thresholds.LEAST_SHARE)
+    return replace(
+        prior,
+        fields=np.clip(prior.fields + step[:kinds], np.log(thresholds.LEAST_SHARE), -np.log(thresholds.LEAST_SHARE)),
+        coupling=float(np.clip(prior.coupling + step[kinds], -bound, bound)),
+        averaged=averaged * min((1 - thresholds.LEAST_SHARE) / averaged.sum(), 1),
+        amplitude=prior.amplitude * float(np.exp(step[-1])),
+    )
+
+
+def calibrated(
+    evidence: Evidence, prior: Prior, steps: int, coupled: bool = True, sweeps: int = thresholds.SWEEPS
+) -> Calibration:
+    """By Newton's method, with the scatter of the images' gradients for the curvature. Unless `coupled`, the coupling
+    stays as it is."""
+    kinds, visited, curvatures = len(prior.fields), [], []
+    free = np.ones(2 * kinds + 2, bool)
+    free[kinds] = coupled and prior.neighbours.any()
+    largest = np.array([*[_LARGEST_FIELD_STEP] * (kinds + 1), *[_LARGEST_SHARE_STEP] * kinds, _LARGEST_SCALE_STEP])
+    for number in range(steps):
+        usual = np.append(shares_of(prior)[1:] * prior.copies, 0)
+        usual = _statistics(prior.expected(), prior).mean(axis=0) if free[kinds] else usual
+        gradients = other = _gradients(evidence, prior, usual, number, sweeps)[:, free]
+        if not prior.enumerable:  # the sampler's own scatter would pass for knowledge
+            other = _gradients(evidence, prior, usual, steps + number, sweeps)[:, free]
+        total, step = (gradients + other).sum(axis=0) / 2, np.zeros(len(free))
+        products = gradients.T @ other - np.outer(total, total) / len(other)
+        sizes, directions = np.linalg.eigh((products + products.T) / 2)
+        curvatures.append(directions * np.abs(sizes) @ directions.T + np.diag(largest[free] ** -2.0))
+        step[free] = np.linalg.solve(curvatures[-1], total)
+        prior = _stepped(prior, step / max(np.abs(step / largest).max(), 1))
+        visited.append(prior)
+    late = visited[-(steps // 3 + 1) :]
+    names = ("fields", "coupling", "averaged", "amplitude")
+    prior = replace(prior, **{name: np.mean([getattr(own, name) for own in late], axis=0) for name in names})
+    variances = np.diag(np.linalg.inv(np.mean(curvatures[-len(late) :], axis=0)))
+    return Calibration(prior, shares_of(prior), float(np.sqrt(variances[kinds])) if free[kinds] else 0.0)
+
+
+def rescaled(evidence: Evidence, prior: Prior) -> Prior:
+    """The prior with the amplitude that suits the evidence of other maps."""
+    for number in range(4):
+        gradients = _gradients(evidence, prior, 0.0, number, thresholds.SWEEPS)[:, -1]
+        step = np.clip(gradients.mean() / (gradients.var() + 1e-9), -_LARGEST_SCALE_STEP, _LARGEST_SCALE_STEP)
+        prior = replace(prior, amplitude=prior.amplitude * float(np.exp(step)))
+    return prior

@@ -1,0 +1,122 @@
+"""How many subunits of a particle are in a state, and how they are arranged.
+
+Both are fitted to the likelihoods. Counting labels would add the labels' errors, and overlap would pass for coupling.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from symstat.batches import split
+from symstat.models.states import thresholds
+from symstat.models.states.calibration import Calibration, calibrated
+from symstat.models.states.copies import Copies
+from symstat.models.states.posterior import Evidence, Prior, configurations, log_likelihoods, posterior
+
+_BLOCK, _LEAST_FRACTION, _REWEIGHTINGS = 500, 1e-4, 4
+
+
+@dataclass(frozen=True)
+class Arrangements:
+    """(A, M) states, one for each class of configurations that the group makes equal; the (A,) fractions of the
+    particles in each, and those that independent subunits would give."""
+
+    patterns: np.ndarray
+    fractions: np.ndarray
+    independent: np.ndarray
+
+    def numbers_of(self, canonical: np.ndarray) -> np.ndarray:
+        """From 0, for (n, M) states from `Copies.canonical`."""
+        digits = (self.patterns.max() + 1) ** np.arange(self.patterns.shape[1])
+        order = np.argsort(self.patterns @ digits)
+        return order[np.searchsorted((self.patterns @ digits)[order], canonical @ digits)]
+
+
+@dataclass(frozen=True)
+class Census:
+    """`counts[k, n]` of the particles have n subunits in state k. `dispersion` is the variance of state 0's count over
+    that which the shares and the coupling explain. It was all fitted to `particles` images."""
+
+    calibration: Calibration
+    counts: np.ndarray
+    dispersion: float
+    arrangements: Arrangements | None
+    particles: int
+
+
+def take_census(evidence: Evidence, prior: Prior, copies: Copies) -> Census:
+    """From evidence that the maps were not fitted to."""
+    found = calibrated(evidence, prior, thresholds.NEWTON_STEPS)
+    expected, arrangements = found.prior.expected().counts.mean(axis=0, dtype=float), None
+    if prior.enumerable:
+        arrangements, counts = _arranged(evidence, found, copies)
+        arrangements = arrangements if len(arrangements.patterns) <= thresholds.MOST_ARRANGEMENTS else None
+    else:
+        others = np.log(found.shares[1:] / found.shares[1:].sum())
+        counts = fit_counts(evidence, replace(found.prior, fields=others, coupling=0.0), expected[0, ::-1])[1]
+    dispersion = _variance(counts[0]) / max(_variance(expected[0]), 1e-9)
+    return Census(found, counts, dispersion, arrangements, len(evidence.scores))
+
+
+def _variance(distribution: np.ndarray) -> float:
+    numbers = np.arange(len(distribution))
+    return float(distribution @ (numbers - distribution @ numbers) ** 2)
+
+
+def _arranged(evidence: Evidence, found: Calibration, copies: Copies) -> tuple[Arrangements, np.ndarray]:
+    prior, states = found.prior, configurations(found.prior.states, len(copies))
+    patterns, classes = np.unique(copies.canonical(states)[1], axis=0, return_inverse=True)
+    order = np.argsort((patterns > 0).sum(axis=1), kind="stable")
+    patterns, members = patterns[order], np.eye(len(patterns), dtype=np.float32)[classes.ravel()][:, order]
+    ratios = np.concatenate(
+        [
+            special.softmax(log_likelihoods(evidence.take(rows), prior), axis=1) @ (members / members.sum(axis=0))
+            for rows in split(np.arange(len(evidence.scores)), _BLOCK)
+        ]
+    )
+    fractions = np.exp(prior.log_probabilities()) @ members + _LEAST_FRACTION
+    for _ in range(thresholds.ARRANGEMENT_ROUNDS):
+        fractions = fractions * (1 / (ratios @ fractions.astype(np.float32) + 1e-30) @ ratios)
+        fractions = np.maximum(fractions / fractions.sum(), 1e-12)
+    counts = [np.bincount((patterns == state).sum(axis=1), fractions, len(copies) + 1) for state in range(prior.states)]
+    return Arrangements(patterns, fractions, found.shares[states].prod(axis=1) @ members), np.array(counts)
+
+
+def with_counts(prior: Prior, distribution: np.ndarray) -> Prior:
+    """`distribution[n]` of the particles have n copies that are not in state 0, and any n are as likely as others."""
+    copies, numbers = prior.copies, np.arange(prior.copies + 1)
+    ways = special.gammaln(copies + 1) - special.gammaln(numbers + 1) - special.gammaln(copies - numbers + 1)
+    return replace(prior, by_count=np.log(distribution + _LEAST_FRACTION) - ways)
+
+
+def fit_counts(
+    evidence: Evidence, prior: Prior, distribution: np.ndarray, seed: int = 0, rescale: bool = False
+) -> tuple[Prior, np.ndarray]:
+    """The prior of `with_counts` and the (K, M + 1) counts, by expectation-maximisation from that distribution.
+
+    With `rescale`, which is for two states, the amplitude and the averaged share are fitted too.
+    """
+    rounds = thresholds.COUNT_ROUNDS * (thresholds.CHEAP_ROUNDS_FACTOR if prior.enumerable else 1)
+    for number in range(rounds):
+        prior, parts, products = with_counts(prior, distribution), [], np.zeros(2)
+        for rows in split(np.arange(len(evidence.scores)), _BLOCK):
+            own = evidence.take(slice(rows[0], rows[-1] + 1))
+            moments = posterior(own, prior, seed + number)
+            parts.append(moments.counts)
+            products += [np.sum(part, dtype=float) for part in moments.fit_and_power(own, prior)] if rescale else 0
+        counts = np.concatenate(parts)
+        # Sampling is dear, so its outcome is reweighted for a few further rounds.
+        ratios = counts[:, 0, ::-1] / (distribution + _LEAST_FRACTION)
+        for _ in range(_REWEIGHTINGS):
+            distribution = (distribution + _LEAST_FRACTION) * (1 / (ratios @ (distribution + _LEAST_FRACTION)) @ ratios)
+            distribution /= distribution.sum()
+        if rescale:
+            share = np.array([distribution @ np.arange(len(distribution)) / prior.copies])
+            prior = replace(prior, averaged=share, amplitude=max(products[0] / max(products[1], 1e-12), 0.05))
+    found = counts.mean(axis=0, dtype=float)
+    found[0] = distribution[::-1]
+    found[1] = distribution if prior.states == 2 else found[1]
+    return with_counts(prior, distribution), found
