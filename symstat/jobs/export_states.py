@@ -59,6 +59,8 @@ def export_states(
     probabilities = joined(work.map_with_checkpoints("labels", task, everyone, "Classifying subunits")).probabilities
     states, certainty = probabilities.argmax(axis=1).astype(np.int8), probabilities.max(axis=1)
     result.summary.update(describe_states(census, copies, states, certainty))
+    if result.summary["one_arrangement"]:
+        result.summary["better_job"] = result.summary["better_job"] or "relax"
     _add_maps(result, final.model, prior.amplitude, census, finer)
 
     usable, half_sets = result.tables["particles.star"].particles, images.half_sets[images.rows]

@@ -14,6 +14,7 @@ from symstat.models.interface import Scheduler
 from symstat.models.local.fit import Site
 from symstat.models.source import Residuals
 from symstat.models.states import search as states
+from symstat.models.states.fitting import Place, SiteFitter
 from symstat.models.states.model import StateModel
 from symstat.models.states.thresholds import START_SIZE
 from symstat.models.whole import thresholds
@@ -37,8 +38,17 @@ class Rival:
     factor: float = 1.0
 
 
-def _outdoes(rival: Rated, chosen: Rated, fraction: float = thresholds.LARGER_FRACTION) -> bool:
-    return rival.beats(chosen, thresholds.LARGER_Z) and rival.gain > (1 + fraction) * max(chosen.gain, 0)
+def _outgrows(larger: Rated, local: Rated) -> bool:
+    """For a model that holds the other, and so always gains a little."""
+    return larger.beats(local, thresholds.LARGER_Z) and larger.gain > (1 + thresholds.LARGER_FRACTION) * max(
+        local.gain, 0
+    )
+
+
+def _outdoes(rival: Rated, chosen: Rated) -> bool:
+    """For a model of another kind."""
+    margin = min(thresholds.OTHER_KIND_FRACTION * rival.gain, thresholds.OTHER_KIND_NATS)
+    return rival.beats(chosen, thresholds.LARGER_Z) and rival.gain > max(chosen.gain, 0) + abs(margin)
 
 
 def _named(job: str, rival: Rated, chosen: Rated) -> Rival:
@@ -49,7 +59,9 @@ def _states_at(
     source: Residuals, training: Binned, held_out: Binned, centre_angstrom: np.ndarray, seed: int
 ) -> Rated[StateModel]:
     few = training.part(training.rows[: _MOST_SUBUNITS // source.group.order])
-    return states.SiteFitter(source, few, held_out, seed).started(centre_angstrom, min(START_SIZE, source.grid.size))
+    fitter, size = SiteFitter(source, few, held_out, seed), min(START_SIZE, source.grid.size)
+    starts = [fitter.started(Place(centre_angstrom, size, in_body)) for in_body in (True, False)]
+    return max(starts, key=lambda own: own.gain)
 
 
 def _has_states(
@@ -81,8 +93,8 @@ def rival_of_site(run: Scheduler, source: Residuals, halves: list[np.ndarray], s
         centre = site.feature.template.centre * grid.pixel_angstrom
         each = _states_at(source, training, held_out, centre, seed)
         if each.beats(whole, 2):
-            return _named("subunits", each, local) if _outdoes(each, local) else Rival()
-    return _named("relax", whole, local) if _outdoes(whole, local) else Rival()
+            return _named("subunits", each, local) if _outgrows(each, local) else Rival()
+    return _named("relax", whole, local) if _outgrows(whole, local) else Rival()
 
 
 def rival_of_doubt(
@@ -108,7 +120,7 @@ def rival_of_structure(
     if not whole.clear(thresholds.PROMISING_Z):
         return Rival()
     each = _states_at(source, training, held_out, states.strongest_place(whole.model), request.seed)
-    better = _outdoes(each, whole, thresholds.OTHER_KIND_FRACTION)
+    better = _outdoes(each, whole)
     return (
         _named("subunits", each, whole)
         if better and _has_states(run, source, each.model, rows[1], request)
@@ -134,8 +146,9 @@ def rival_of_states(
     best: tuple[str, Rated[WholeModel]] | None = None
     for job, start in starts:
         rated = held_out.rate(training.fit(start.at_size(size), thresholds.ROUNDS, "Trying other models"))
-        best = (job, rated) if best is None or _outdoes(rated, best[1], 0 if best[0] == job else 0.25) else best
-    if best is None or not _outdoes(best[1], each, thresholds.OTHER_KIND_FRACTION):
+        if best is None or (rated.gain > best[1].gain if best[0] == job else _outgrows(rated, best[1])):
+            best = job, rated
+    if best is None or not _outdoes(best[1], each):
         return Rival()
     job, rated = best
     other = Found(rated.model, rated.model.subgroup, "spectral", len(starts), rated.confidence, None, False)

@@ -57,10 +57,10 @@ def resolution_used(summary: dict[str, Any]) -> str:
 def better_job(summary: dict[str, Any]) -> str:
     """After a space, the job that describes the particles better, with its command; empty if there is none."""
     job, gain = summary.get("better_job"), summary.get("better_job_gain")
-    if job is None and not summary.get("one_arrangement"):
-        return ""
     if job is None:
-        job, reason = "relax", "Nearly all particles have the same arrangement, so they are one structure."
+        return ""
+    if gain is None:
+        reason = "Nearly all particles have the same arrangement, so they are one structure."
     elif summary.get("detected") or summary.get("verdict") == "ordered":
         reason = f"{_BETTER[job]}: the model of {job} explains unseen images {gain:g} times as well."
         reason += " Do not rely on the figures above."

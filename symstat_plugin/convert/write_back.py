@@ -15,6 +15,14 @@ from symstat_plugin.convert.geometry import CRYOSPARC_MARK, mate_factors, pose_c
 from symstat_plugin.convert.sets import enabled_particles
 
 _SET_LOG = logging.getLogger(Particle.__module__)
+# What a job says about a particle at the pose that it gave it. A later job's poses outdate them.
+POSE_ATTRIBUTES = tuple(
+    f"_symstat{name}"
+    for name in (
+        *("FeatureProbability", "SiteProbability", "MateProbability", "Structure", "Copies"),
+        *("Count", "Arrangement", "ArrangementProbability", "StateProbability"),
+    )
+)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from symstat_plugin.protocols.locate import SymstatProtLocateFeatures
 from symstat_plugin.protocols.relax import SymstatProtRelaxSymmetry
 from symstat_plugin.protocols.simulate import SymstatProtSimulateParticles
 from symstat_plugin.protocols.statistics import SymstatProtOrientationStatistics
+from symstat_plugin.protocols.subunits import SymstatProtSubunitStates
 
 __all__ = [
     "SymstatProtAsymmetricClasses",
@@ -16,4 +17,5 @@ __all__ = [
     "SymstatProtOrientationStatistics",
     "SymstatProtRelaxSymmetry",
     "SymstatProtSimulateParticles",
+    "SymstatProtSubunitStates",
 ]

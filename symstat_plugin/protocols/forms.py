@@ -133,6 +133,29 @@ def add_min_probability(form: Any, choice: str) -> None:
     )
 
 
+def add_extraction(form: Any) -> None:
+    advanced(
+        form,
+        "extractImages",
+        params.BooleanParam,
+        "Extract sub-particles",
+        "Also crop the images round the site, at their own pixel size and each with its own defocus.",
+        False,
+    )
+    advanced(
+        form, "extractBox", params.IntParam, "Extracted box (pixels)", "Empty: about 160 A.", condition="extractImages"
+    )
+    advanced(
+        form,
+        "subtractRest",
+        params.BooleanParam,
+        "Subtract the rest",
+        "Take the symmetric map beyond 50 A of the site out of the extracted images, to the working resolution.",
+        False,
+        condition="extractImages",
+    )
+
+
 def add_seed(form: Any) -> None:
     advanced(form, "seed", params.IntParam, "Random seed", "The same seed gives the same result.", 0)
 

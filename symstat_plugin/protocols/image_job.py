@@ -5,16 +5,17 @@ from __future__ import annotations
 import importlib.util
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Callable
 
 import numpy as np
-from pwem.objects import Particle, SetOfAverages
+from pwem.objects import Particle, SetOfAverages, Volume, VolumeMask
 
 from symstat.errors import InputError
-from symstat.io import limits
+from symstat.io import limits, read_particles, write_map
 from symstat.io.image_headers import read_stack_layout
 from symstat.results.folder import StoredResult
 from symstat_plugin.command import file_stamp
+from symstat_plugin.convert.from_star import fill_set
 from symstat_plugin.convert.images import (
     convert_volume,
     needs_conversion,
@@ -25,12 +26,13 @@ from symstat_plugin.convert.images import (
 )
 from symstat_plugin.convert.sets import stack_files, template_of
 from symstat_plugin.convert.to_star import SetContent, with_readable_images
-from symstat_plugin.convert.write_back import representative
+from symstat_plugin.convert.write_back import Changes, ClassFiller, representative
 from symstat_plugin.protocols.base import digest
 from symstat_plugin.protocols.forms import CONTRASTS
 from symstat_plugin.protocols.job import JobProtocol
 
 IMAGE_FLAGS = {"--resolution": "resolution", "--map": "symmetricVolume", "--contrast": "contrast"}
+EXTRACT_FLAGS = {"--extract": "extractImages", "--extract-box": "extractBox", "--subtract": "subtractRest"}
 _VOLUME_FIELDS = ("symmetricVolume", "searchMask", "startVolume")
 _HEADERS_TO_CHECK = 200  # the form must answer at once; the command checks all stacks before its long work
 
@@ -44,6 +46,11 @@ class ImageJobProtocol(JobProtocol):
             "symmetric_map": self._volume_file("symmetricVolume"),
             "contrast": CONTRASTS[self.contrast.get()],
         }
+
+    def _extract_options(self) -> dict[str, Any]:
+        """The form hides the choices of an extraction that is not wanted."""
+        wanted = {"extract": True, "extract_box": self.extractBox.get(), "subtract": self.subtractRest.get()}
+        return wanted if self.extractImages.get() else {}
 
     def _volume_file(self, name: str) -> str | None:
         return None if self.getAttributeValue(name) is None else self._getExtraPath(f"input_{name}.mrc")
@@ -89,6 +96,8 @@ class ImageJobProtocol(JobProtocol):
         limits.check_box("The set of particles", box)
         if options.resolution_angstrom is not None and options.resolution_angstrom < 2 * sampling:
             raise InputError(f"--resolution is finer than the images' limit of {2 * sampling:.2f} A. Give more.")
+        if (getattr(options, "extract_box", None) or 0) > box:
+            raise InputError(f"--extract-box is larger than the images' {box} pixels. Give less.")
         for number, name in enumerate(stack_files(self.inputParticles.get())):
             if not os.path.isfile(plain_path(name)):
                 raise InputError(f"The stack {plain_path(name)} is missing. Restore it, or import the particles again.")
@@ -102,6 +111,38 @@ class ImageJobProtocol(JobProtocol):
         return resampling_matrix(
             summary["working_size"], summary["pixel_size_angstrom"], *self.image_geometry(), smooth
         )
+
+    def _volume(self, result: StoredResult, name: str, kind: type = Volume) -> Any:
+        path, sampling = self._getExtraPath(name), self.image_geometry()[1]
+        values = resampled(result.image(name), self._to_particle_box(result, smooth=kind is not VolumeMask))
+        write_map(path, values.clip(0, 1) if kind is VolumeMask else values, sampling)
+        volume = kind(location=path)
+        volume.setSamplingRate(sampling)
+        return volume
+
+    def _with_subsets(
+        self, changes: Changes, chosen: dict[str, np.ndarray], filler: Callable[[Any], ClassFiller] | None = None
+    ) -> dict[str, Any]:
+        """outputParticles, and outputNAME with the rows that are chosen under each name."""
+        # Scipion cannot open or join an empty set.
+        subsets = {name: self._new_particles(name) for name, rows in chosen.items() if rows.any()}
+
+        def sort(row: int, particle: Any) -> None:
+            for name, subset in subsets.items():
+                if chosen[name][row]:
+                    subset.append(particle)
+
+        particles = self._new_particles()
+        self._write_back(changes, particles, filler(particles) if filler else None, sort)
+        return {"outputParticles": particles, **{f"output{name}": subset for name, subset in subsets.items()}}
+
+    def _extracted(self, result: StoredResult) -> dict[str, Any]:
+        if "extracted.star" not in result.summary["files"]:
+            return {}
+        output = self._createSetOfParticles("Extracted")
+        fill_set(output, read_particles(result.folder / "extracted.star"), Path(self._getExtraPath("stacks")))
+        output.setIsSubparticles(True)
+        return {"outputExtracted": output}
 
     def _representatives(self, result: StoredResult, name: str) -> dict[int, Particle]:
         """The images of one of the result's stacks, by class number."""

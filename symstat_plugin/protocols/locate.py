@@ -15,7 +15,7 @@ from symstat.results.folder import StoredResult
 from symstat_plugin.convert.geometry import to_matrices
 from symstat_plugin.convert.write_back import Changes, changed_particles, set_matrix
 from symstat_plugin.protocols import forms
-from symstat_plugin.protocols.image_job import IMAGE_FLAGS
+from symstat_plugin.protocols.image_job import EXTRACT_FLAGS, IMAGE_FLAGS
 from symstat_plugin.protocols.mates import MATE_OUTPUTS, MateJobProtocol, item_ids
 
 
@@ -26,9 +26,14 @@ class SymstatProtLocateFeatures(MateJobProtocol):
 
     _label = "locate asymmetric features"
     _job = "locate"
-    _possibleOutputs: ClassVar[dict[str, type]] = {**MATE_OUTPUTS, "outputSubparticles": SetOfParticles}
+    _possibleOutputs: ClassVar[dict[str, type]] = {
+        **MATE_OUTPUTS,
+        "outputSubparticles": SetOfParticles,
+        "outputExtracted": SetOfParticles,
+    }
     _flags: ClassVar[dict[str, str]] = {
         **IMAGE_FLAGS,
+        **EXTRACT_FLAGS,
         "--radii": "Search_radii__Å_",  # the name that Scipion gives the line
         "--search-mask": "searchMask",
         "--feature-radius": "featureRadius",
@@ -86,10 +91,10 @@ class SymstatProtLocateFeatures(MateJobProtocol):
             "makeSubparticles",
             params.BooleanParam,
             "Output sub-particles",
-            "Also output the same images with their shifts and defocus centred on the site. Extract them anew, with "
-            "recentring, to get a smaller box.",
+            "Also output the same images with their shifts and defocus centred on the site.",
             False,
         )
+        forms.add_extraction(form)
         forms.add_imaging(form)
         forms.add_seed(form)
         forms.add_memory(form)
@@ -103,6 +108,7 @@ class SymstatProtLocateFeatures(MateJobProtocol):
         return self._make(
             LocateOptions,
             **self._image_options(),
+            **self._extract_options(),
             radii_angstrom=None if radii[1] is None else (radii[0] or 0.0, radii[1]),
             search_mask=self._volume_file("searchMask"),
             feature_radius_angstrom=self.featureRadius.get(),
@@ -123,8 +129,10 @@ class SymstatProtLocateFeatures(MateJobProtocol):
             raise InputError(f"--radii lie outside the box, whose half is {box * sampling / 2:.0f} A. Give less.")
 
     def _more_outputs(self, result: StoredResult) -> dict[str, Any]:
-        wanted = "subparticles.star" in result.summary["files"]
-        return {"outputSubparticles": self._subparticles(result, self._found_changes(result))} if wanted else {}
+        outputs = self._extracted(result)
+        if "subparticles.star" in result.summary["files"]:
+            outputs["outputSubparticles"] = self._subparticles(result, self._found_changes(result))
+        return outputs
 
     def _subparticles(self, result: StoredResult, changes: Changes) -> SetOfParticles:
         table, output = read_particles(result.folder / "subparticles.star"), self._new_particles("Subparticles")

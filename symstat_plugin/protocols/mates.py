@@ -9,11 +9,10 @@ import numpy as np
 from pwem.objects import FSC, SetOfAverages, SetOfClasses2D, SetOfFSCs, SetOfParticles, Volume, VolumeMask
 
 from symstat.errors import InputError
-from symstat.io import read_particles, write_map
+from symstat.io import read_particles
 from symstat.results.folder import StoredResult
-from symstat_plugin.convert.images import resampled
 from symstat_plugin.convert.to_star import ITEM_ID
-from symstat_plugin.convert.write_back import Changes, ClassFiller
+from symstat_plugin.convert.write_back import POSE_ATTRIBUTES, Changes, ClassFiller
 from symstat_plugin.protocols.image_job import ImageJobProtocol
 
 _ATTRIBUTES = {
@@ -23,7 +22,6 @@ _ATTRIBUTES = {
     "_symstatStructure": "structures",
 }
 _COPIES = "_symstatCopies"
-_OWN = [*_ATTRIBUTES, _COPIES]  # an earlier job's values would describe other poses
 MATE_OUTPUTS: dict[str, type] = {
     "outputVolume": Volume,
     "outputDifferenceVolume": Volume,
@@ -57,7 +55,7 @@ class MateJobProtocol(ImageJobProtocol):
             outputs.update(self._map_outputs(result), **self._particle_outputs(result))
         else:
             outputs["outputParticles"] = self._new_particles()
-            self._write_back(self._changes(result, obsolete=_OWN), outputs["outputParticles"])
+            self._write_back(self._changes(result, obsolete=POSE_ATTRIBUTES), outputs["outputParticles"])
         outputs.update(self._more_outputs(result))
         return {name: outputs[name] for name in self._possibleOutputs if name in outputs}
 
@@ -78,14 +76,6 @@ class MateJobProtocol(ImageJobProtocol):
         ):
             Path(self._getExtraPath(name)).unlink(missing_ok=True)
 
-    def _volume(self, result: StoredResult, name: str, kind: type = Volume) -> Any:
-        path, sampling = self._getExtraPath(name), self.image_geometry()[1]
-        values = resampled(result.image(name), self._to_particle_box(result, smooth=kind is not VolumeMask))
-        write_map(path, values.clip(0, 1) if kind is VolumeMask else values, sampling)
-        volume = kind(location=path)
-        volume.setSamplingRate(sampling)
-        return volume
-
     def _map_outputs(self, result: StoredResult) -> dict[str, Any]:
         volume, curves = self._volume(result, "asymmetric.mrc"), self._createSetOfFSCs()
         volume.setHalfMaps([self._volume(result, name).getFileName() for name in ("half1.mrc", "half2.mrc")])
@@ -105,7 +95,7 @@ class MateJobProtocol(ImageJobProtocol):
         attributes = {attribute: arrays[name] for attribute, name in _ATTRIBUTES.items() if name in arrays}
         if "copy_probabilities" in arrays:
             attributes[_COPIES] = arrays["copy_probabilities"].sum(axis=1)
-        return self._changes(result, class_numbers=arrays["classes"], attributes=attributes, obsolete=_OWN)
+        return self._changes(result, class_numbers=arrays["classes"], attributes=attributes, obsolete=POSE_ATTRIBUTES)
 
     def _particle_outputs(self, result: StoredResult) -> dict[str, Any]:
         arrays, changes = result.arrays, self._found_changes(result)
@@ -113,20 +103,15 @@ class MateJobProtocol(ImageJobProtocol):
         chosen = {"WithFeature": bound, "WithoutFeature": ~bound}
         if "confident.star" in result.summary["files"]:
             chosen["Confident"] = np.isin(changes.ids, item_ids(read_particles(result.folder / "confident.star")))
-        # Scipion cannot open or join an empty set.
-        subsets = {name: self._new_particles(name) for name, rows in chosen.items() if rows.any()}
-
-        def sort(row: int, particle: Any) -> None:
-            for name, subset in subsets.items():
-                if chosen[name][row]:
-                    subset.append(particle)
-
-        particles, classes = self._new_particles(), self._new_classes()
-        pictures = self._representatives(result, "classes.mrcs")
-        filler = ClassFiller(classes, particles, lambda group: group.setRepresentative(pictures[group.getObjId()]))
-        self._write_back(changes, particles, filler, sort)
-        outputs = {f"output{name}": subset for name, subset in subsets.items()}
-        outputs.update(outputParticles=particles, outputClasses=classes)
+        classes, pictures = self._new_classes(), self._representatives(result, "classes.mrcs")
+        outputs = self._with_subsets(
+            changes,
+            chosen,
+            lambda particles: ClassFiller(
+                classes, particles, lambda own: own.setRepresentative(pictures[own.getObjId()])
+            ),
+        )
+        outputs["outputClasses"] = classes
         outputs["outputDifferenceAverages"] = self._averages(
             self._representatives(result, "differences.mrcs"), "differences"
         )

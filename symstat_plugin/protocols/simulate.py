@@ -32,6 +32,8 @@ class SymstatProtSimulateParticles(SymstatProtocol):
         "--snr": "snr",
         "--occupancy": "occupancy",
         "--asymmetry": "asymmetry",
+        "--share": "share",
+        "--coupling": "coupling",
         "--site": "Direction_of_the_protein",  # the name that Scipion gives the line
     }
 
@@ -78,10 +80,18 @@ class SymstatProtSimulateParticles(SymstatProtocol):
             "asymmetry",
             params.EnumParam,
             "Asymmetry",
-            "A bound protein is a case for locating. Subunits that each lie a little differently are one for relaxing.",
+            "A bound protein is a case for locating. Subunits that each lie a little differently are one for relaxing. "
+            "A domain that each subunit has up or down is one for subunit states.",
             0,
-            choices=["one bound protein", "unequal subunits"],
+            choices=["one bound protein", "unequal subunits", "subunits with two states"],
         )
+        for name, label, help in (
+            ("share", "Share of subunits up (0 to 1)", "Before coupling."),
+            ("coupling", "Coupling", "What each nearest neighbour that is up adds to the log odds of being up."),
+        ):
+            forms.advanced(
+                form, name, params.FloatParam, label, help, getattr(defaults, name), condition="asymmetry == 2"
+            )
         forms.add_seed(form)
         forms.add_threads(form)
 
@@ -98,7 +108,8 @@ class SymstatProtSimulateParticles(SymstatProtocol):
             snr_db=self.snr.get(),
             occupancy=self.occupancy.get(),
             site=site,
-            asymmetry=("feature", "unequal")[self.asymmetry.get()],
+            asymmetry=("feature", "unequal", "states")[self.asymmetry.get()],
+            **({"share": self.share.get(), "coupling": self.coupling.get()} if self.asymmetry.get() == 2 else {}),
             no_ctf=not self.withCtf.get(),
         )
 
@@ -132,6 +143,8 @@ class SymstatProtSimulateParticles(SymstatProtocol):
         protein = f"{options['occupancy']:.0%} carry a protein at ({site}) A, or at a symmetry copy of that place"
         if options.get("asymmetry") == "unequal":
             protein = f"{options['occupancy']:.0%} have unequal subunits"
+        if options.get("asymmetry") == "states":
+            protein = f"Each subunit has its domain at ({site}) A up or down"
         return [
             f"{options['particles']} simulated {summary['symmetry']} particles at {options['snr_db']:g} dB.",
             f"{protein if options['occupancy'] else 'None carries a protein'}.",

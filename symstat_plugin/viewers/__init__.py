@@ -5,6 +5,13 @@ from symstat_plugin.viewers.results import (
     SymstatLocateViewer,
     SymstatOrientationsViewer,
     SymstatRelaxViewer,
+    SymstatSubunitsViewer,
 )
 
-__all__ = ["SymstatClassesViewer", "SymstatLocateViewer", "SymstatOrientationsViewer", "SymstatRelaxViewer"]
+__all__ = [
+    "SymstatClassesViewer",
+    "SymstatLocateViewer",
+    "SymstatOrientationsViewer",
+    "SymstatRelaxViewer",
+    "SymstatSubunitsViewer",
+]

@@ -25,6 +25,7 @@ from symstat_plugin.protocols import (
     SymstatProtLocateFeatures,
     SymstatProtOrientationStatistics,
     SymstatProtRelaxSymmetry,
+    SymstatProtSubunitStates,
 )
 
 _ANSWER_WIDTH = 72
@@ -137,3 +138,10 @@ class SymstatRelaxViewer(ResultViewer):
 
     _label = "relaxed symmetry"
     _targets: ClassVar[list[type]] = [SymstatProtRelaxSymmetry]
+
+
+class SymstatSubunitsViewer(ResultViewer):
+    """The verdict, the states' maps, their counts and arrangements, and the confidence in each subunit's state."""
+
+    _label = "subunit states"
+    _targets: ClassVar[list[type]] = [SymstatProtSubunitStates]

@@ -13,7 +13,12 @@ import pytest
 
 from symstat.execution.destination import work_folder
 
-JOBS = {"classify": ["--sym", "D3", "--clusters", 4], "locate": ["--sym", "D3"], "relax": ["--sym", "D3"]}
+JOBS = {
+    "classify": ["--sym", "D3", "--clusters", 4],
+    "locate": ["--sym", "D3"],
+    "relax": ["--sym", "D3"],
+    "subunits": ["--sym", "D3", "--site", 70, 40, 80],
+}
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +55,12 @@ def test_threads_change_nothing(simulated, unbroken, tmp_path, job):
 
 @pytest.mark.parametrize(
     ("job", "checkpoints"),
-    [("classify", ["read-0", "classes-0"]), ("locate", ["symmetric", "site-1"]), ("relax", ["structure", "final"])],
+    [
+        ("classify", ["read-0", "classes-0"]),
+        ("locate", ["symmetric", "site-1"]),
+        ("relax", ["structure", "final"]),
+        ("subunits", ["states", "census"]),
+    ],
 )
 def test_a_kill_and_an_interrupt_resume(simulated, unbroken, tmp_path, job, checkpoints):
     out = tmp_path / "out"
@@ -106,7 +116,7 @@ def test_dask_gives_the_same_result_even_if_a_worker_dies(simulated, unbroken, t
         with distributed.Client(scheduler_file=str(contact)) as client:
             client.wait_for_workers(2, timeout=120)
             options = ["--scheduler", client.scheduler.address]
-            for name in ("classify", "relax"):
+            for name in ("classify", "relax", "subunits"):
                 known.run(name, simulated, tmp_path / name, *JOBS[name], *options)
             assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
         job = known.start("locate", simulated, *JOBS["locate"], *options, "--out", tmp_path / "locate")

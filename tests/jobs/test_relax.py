@@ -76,7 +76,7 @@ def test_the_half_maps_share_no_noise(result):
 
 
 def test_locate_sends_the_user_here(unequal, tmp_path):
-    assert "Run relax" in verdict(known.run("locate", unequal.star, tmp_path / "out", "--sym", "D3"))
+    assert "Run `symstat relax " in verdict(known.run("locate", unequal.star, tmp_path / "out", "--sym", "D3"))
 
 
 @pytest.mark.parametrize(("symbol", "true"), [("D3", "C2"), ("O", "D3")])

@@ -83,6 +83,20 @@ def relaxed(project, located):
 
 
 @pytest.fixture(scope="session")
+def with_states(project):
+    made = {"symmetryGroup": "C4", "numberOfParticles": 400, "boxSize": 40, "snr": 3, "asymmetry": 2}
+    source = finished(project, protocols.SymstatProtSimulateParticles, **made)
+    values = {"chosenCounts": "1,2", "extractImages": True, "extractBox": 20, "extractStates": "2"}
+    return finished(
+        project,
+        protocols.SymstatProtSubunitStates,
+        inputParticles=(source, "outputParticles"),
+        symmetryGroup="C4",
+        **values,
+    )
+
+
+@pytest.fixture(scope="session")
 def classified(project, imported):
     return finished(
         project,

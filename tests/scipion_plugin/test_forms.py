@@ -22,9 +22,10 @@ from symstat_plugin.protocols import SymstatProtLocateFeatures as Locate
 from symstat_plugin.protocols import SymstatProtOrientationStatistics as Statistics
 from symstat_plugin.protocols import SymstatProtRelaxSymmetry as Relax
 from symstat_plugin.protocols import SymstatProtSimulateParticles as Simulate
+from symstat_plugin.protocols import SymstatProtSubunitStates as Subunits
 
 pytestmark = pytest.mark.usefixtures("in_project")
-ALL = [Simulate, Import, Statistics, Cluster, Classes, Locate, Relax]
+ALL = [Simulate, Import, Statistics, Cluster, Classes, Locate, Relax, Subunits]
 
 
 def test_scipion_finds_everything():
@@ -34,7 +35,7 @@ def test_scipion_finds_everything():
     assert Locate.getClassLabel() == "symstat - locate asymmetric features"
     assert Locate.getPluginLogoPath().endswith("symstat_logo.png")
     templates = {template.getObjId() for template in symstat_plugin.Plugin().getTemplates()}
-    assert templates == {"symstat-demo", "symstat-classes", "symstat-locate", "symstat-relax"}
+    assert templates == {"symstat-demo", "symstat-classes", "symstat-locate", "symstat-relax", "symstat-subunits"}
 
 
 def test_every_protocol_is_in_the_tree():
@@ -52,7 +53,7 @@ def test_discovery_loads_no_compiler_or_solver():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("kind", [Statistics, Cluster, Classes, Locate, Relax])
+@pytest.mark.parametrize("kind", [Statistics, Cluster, Classes, Locate, Relax, Subunits])
 def test_only_particles_and_symmetry_are_asked_for(project, imported, kind):
     run = new_run(project, kind, inputParticles=(imported, "outputParticles"), symmetryGroup="d3")
     shown = dict(run.getDefinition().getSection("Input").iterParams())
@@ -71,7 +72,7 @@ def another_value(param, value):
     return (value or 0) + 1
 
 
-@pytest.mark.parametrize("kind", [Simulate, Statistics, Cluster, Classes, Locate, Relax])
+@pytest.mark.parametrize("kind", [Simulate, Statistics, Cluster, Classes, Locate, Relax, Subunits])
 def test_every_field_reaches_the_command(project, classified, located, kind):
     """Each changes the command line, which the command reads back as the same options."""
     source = {} if kind is Simulate else {"inputParticles": (classified, "outputParticles")}
@@ -93,6 +94,10 @@ def test_every_field_reaches_the_command(project, classified, located, kind):
             continue
         value = (located, inputs[name]) if name in inputs else another_value(param, plain.getAttributeValue(name))
         anew = {"keepClusters": False} if name == "numberOfClusters" and kind is Classes else {}
+        anew.update({"extractImages": True} if param.condition.get() == "extractImages" else {})
+        anew.update({"asymmetry": 2} if name in ("share", "coupling") else {})
+        anew.update({f"site{axis}": 9 for axis in "XYZ"} if kind is Subunits and name.startswith("site") else {})
+        value = 16 if name == "extractBox" else value
         run = new_run(project, kind, **{**fixed, **anew, name: value})
         assert line(run) != line(new_run(project, kind, **fixed, **anew)), name
         job = ["simulate"] if kind is Simulate else [run._job, "particles.star"]
@@ -112,7 +117,7 @@ def test_every_field_reaches_the_command(project, classified, located, kind):
         (Cluster, {"numberOfClusters": 501}, '"Orientation clusters" is 501, more than the 500 particles'),
         (Cluster, {"restarts": 0}, '"Restarts" must be between 1 and 1000'),
         (Classes, {"classesPerCluster": 200, "numberOfClusters": 3}, "600 classes are more than the 500"),
-        (Classes, {"onlyClusters": "one"}, "not a list of cluster numbers"),
+        (Classes, {"onlyClusters": "one"}, "not a list of whole numbers"),
         (Classes, {"onlyClusters": "4", "numberOfClusters": 3}, '"Only these clusters" names a cluster past'),
         (Classes, {"maskRadius": 300}, '"Mask radius" is more than half the box, 220 A'),
         (Classes, {"resolution": 5}, '"Working resolution" is finer'),
@@ -123,6 +128,8 @@ def test_every_field_reaches_the_command(project, classified, located, kind):
         (Relax, {"symmetryGroup": "C1"}, "no symmetry to relax"),
         (Relax, {"targetSymmetry": "C4"}, '"Relax only to" must name a smaller group that D3 contains'),
         (Simulate, {"asymmetry": 1, "siteX": 2}, '"Direction of the protein" places a bound protein'),
+        (Subunits, {"siteX": 20}, '"Site" needs x, y and z'),
+        (Subunits, {"extractImages": True, "extractBox": 64}, '"Extracted box" is larger'),
         (Simulate, {"boxSize": 33}, '"Box" must be an even number'),
         (Import, {"particlesFile": "absent.star"}, "There is no file 'absent.star'"),
     ],

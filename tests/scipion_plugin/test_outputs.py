@@ -186,3 +186,22 @@ def test_relaxed_particles_also_come_in_the_standard_frame(relaxed):
     assert first.hasAttribute("_symstatMateProbability") and not first.hasAttribute("_symstatSiteProbability")
     volume = mrcfile.read(relaxed.outputStandardVolume.getFileName())[:, 1:, 1:]
     assert volume.shape[0] == 48 and np.corrcoef(volume.ravel(), volume[:, ::-1, ::-1].ravel())[0, 1] > 0.98
+
+
+def test_subunits_come_expanded_by_state_by_arrangement_and_extracted(with_states):
+    folder, summary = with_states.result_folder(), with_states.stored_result().summary
+    for output, name in (
+        (with_states.outputSubunits, "subunits.star"),
+        (with_states.outputParticles, "particles.star"),
+        (with_states.outputArrangement2, "arrangement2.star"),
+        (with_states.outputExtracted, "extracted.star"),
+    ):
+        expected, (poses, origins) = read_particles(folder / name), poses_and_origins(output)
+        assert np.allclose(poses, expected.poses, atol=1e-5) and np.allclose(
+            origins, expected.origins_angstrom, atol=1e-3
+        )
+    states = [particle.getClassId() for particle in with_states.outputSubunits]
+    assert states == list(map(int, read_particles(folder / "subunits.star").column("rlnClassNumber")))
+    assert [own.getSize() for own in with_states.outputClasses] == [state["subunits"] for state in summary["states"]]
+    assert {particle._symstatCount.get() for particle in with_states.outputChosen} == {1, 2}
+    assert with_states.outputExtracted.getFirstItem().getDim() == (20, 20, 1)

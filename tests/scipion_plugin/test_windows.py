@@ -71,7 +71,7 @@ def click_class(window, number):
     window.update()
 
 
-@pytest.mark.parametrize("name", ["described", "clustered", "classified", "located", "relaxed"])
+@pytest.mark.parametrize("name", ["described", "clustered", "classified", "located", "relaxed", "with_states"])
 def test_each_viewer_shows_each_figure(screen, request, name):
     run = request.getfixturevalue(name)
     viewer = open_viewer(screen, run)

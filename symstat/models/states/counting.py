@@ -16,7 +16,7 @@ from symstat.models.states.calibration import Calibration, calibrated
 from symstat.models.states.copies import Copies
 from symstat.models.states.posterior import Evidence, Prior, configurations, log_likelihoods, posterior
 
-_BLOCK, _LEAST_FRACTION, _REWEIGHTINGS = 500, 1e-4, 4
+_BLOCK, _LEAST_FRACTION, _REWEIGHTINGS = 500, 1e-4, 2
 
 
 @dataclass(frozen=True)

@@ -8,36 +8,75 @@ from symstat.compiled import fast_kernel
 from symstat.models.states.thresholds import BURN_IN
 
 _CERTAIN = 12.0  # nats; beyond, no exponential is needed
+_MEAN_FIELD_STEPS = (0.3, 0.5, 0.7, 0.8, 0.8)
+
+
+@fast_kernel
+def _start(states: np.ndarray, gains: np.ndarray, costs: np.ndarray, by_count: np.ndarray, order: np.ndarray) -> None:
+    """A draw from the mean field. From an empty particle, the first copies would claim what overlaps on them, and a
+    short chain would not forget it."""
+    copies, size = len(states), len(gains)
+    means, field, chances, expected = np.zeros(size, np.float32), gains.copy(), np.zeros(size, np.float32), 0.0
+    for step in _MEAN_FIELD_STEPS:
+        for copy in order:
+            count, total = min(max(int(expected), 0), copies - 1), 1.0
+            for own in range(copy, size, copies):
+                chances[own] = np.exp(min(field[own] + by_count[count + 1] - by_count[count], 60))
+                total += chances[own]
+            for own in range(copy, size, copies):
+                change = np.float32(step * (chances[own] / total - means[own]))
+                means[own], expected = means[own] + change, expected + float(change)
+                for other in range(size if abs(change) > 1e-4 else 0):
+                    field[other] -= change * costs[own, other]
+    for copy in range(copies):
+        left, states[copy] = np.random.random(), -1
+        for own in range(copy, size, copies):
+            if 0 <= left < means[own]:
+                states[copy] = own
+                for other in range(size):
+                    gains[other] -= costs[own, other]
+            left -= means[own]
 
 
 @fast_kernel
 def _draw_each(
-    states: np.ndarray, gains: np.ndarray, costs: np.ndarray, by_count: np.ndarray, weight: float, means: np.ndarray
+    states: np.ndarray,
+    gains: np.ndarray,
+    costs: np.ndarray,
+    by_count: np.ndarray,
+    order: np.ndarray,
+    weight: float,
+    pairs: np.ndarray,
+    held: np.ndarray,
 ) -> None:
-    """`gains` stays what each indicator is worth beside those that are set. Adds to the means with that weight."""
+    """`gains` stays what each indicator is worth beside those that are set. Each one's chance, times the weight, is
+    added to its `pairs` with itself and with those. `held` is scratch."""
     copies, size, changed = len(states), len(gains), 0
-    for copy in range(copies):
-        changed += states[copy] >= 0
-    for copy in range(copies):
+    held[:] = 0
+    for own in states:
+        if own >= 0:
+            held[own], changed = 1, changed + 1
+    for copy in order:
         old, new, total, largest = states[copy], -1, 0.0, -np.inf
-        changed -= old >= 0
+        if old >= 0:
+            held[old], changed = 0, changed - 1
         step = by_count[changed + 1] - by_count[changed]
         for own in range(copy, size, copies):
             largest = max(largest, gains[own] + step)
         if largest > -_CERTAIN:
-            shift = max(largest - 60, 0.0)
-            if size == copies:
-                chance = 1 / (1 + np.exp(-largest))
-                means[copy] += weight * chance
-                new = copy if np.random.random() < chance else -1
-            else:
-                for own in range(copy, size, copies):
-                    total += np.exp(gains[own] + step - shift)
-                left = np.random.random()
-                for own in range(copy, size, copies):
-                    chance = np.exp(gains[own] + step - shift) / (total + 1)
-                    means[own] += weight * chance
-                    new, left = own if 0 <= left < chance else new, left - chance
+            shift, left = max(largest - 60, 0.0), np.random.random()
+            for own in range(copy, size, copies):
+                held[own] = np.exp(gains[own] + step - shift)
+                total += held[own]
+            for own in range(copy, size, copies):
+                chance = held[own] / (total + 1)
+                new, left, part = own if 0 <= left < chance else new, left - chance, np.float32(weight * chance)
+                before = pairs[own, own]
+                for other in range(size if weight else 0):
+                    pairs[own, other] += part * held[other]
+                pairs[own, own] = before + part
+            for own in range(copy, size, copies):
+                held[own] = own == new
         changed += new >= 0
         if new != old:
             states[copy] = new
@@ -71,10 +110,11 @@ def sampled_moments(
     (count, size), copies, step = linear.shape, len(by_count) - 1, np.float32(1 / sweeps)
     means, pairs = np.zeros((count, size), np.float32), np.zeros((count, size, size), np.float32)
     counts = np.zeros((count, size // copies + 1, copies + 1), np.float32)
-    states, partners, found = np.empty(copies, np.int64), np.empty(copies, np.int64), np.empty(copies, np.int64)
+    states, partners, held = np.empty(copies, np.int64), np.empty(copies, np.int64), np.empty(size, np.float32)
     costs, tally = np.empty((size, size), np.float32), np.empty(counts.shape[1], np.int64)
+    order = np.arange(copies)
     for n in range(count):
-        gains, own_means, own_pairs = linear[n].copy(), means[n], pairs[n]
+        gains, own_pairs = linear[n].copy(), pairs[n]
         for i in range(size):
             for j in range(size):
                 costs[i, j] = overlaps[n, i, j] - bonds[i, j]
@@ -82,24 +122,23 @@ def sampled_moments(
             for j in range(i % copies, size, copies):  # a copy has one state at a time
                 costs[i, j] = 0
         for copy in range(copies):
-            states[copy], partners[copy] = -1, costs[copy, :copies].argmax()
+            partners[copy] = costs[copy, :copies].argmax()
+            other = int(np.random.random() * (copy + 1))  # in a fixed order, neighbours would share their errors
+            order[copy], order[other] = order[other], order[copy]
+        _start(states, gains, costs, by_count, order)
         for sweep in range(-BURN_IN, sweeps):
-            _draw_each(states, gains, costs, by_count, (sweep >= 0) / sweeps, own_means)
+            _draw_each(states, gains, costs, by_count, order, (sweep >= 0) / sweeps, own_pairs, held)
             _move_each(states, gains, costs, partners)
             if sweep >= 0:
-                tally[:], number = 0, 0
+                tally[:] = 0
                 for own in states:
                     tally[own // copies + 1] += 1
-                    found[number], number = own, number + (own >= 0)
                 for state in range(len(tally)):
                     counts[n, state, tally[state]] += step
-                for i in range(number):
-                    for j in range(number):
-                        own_pairs[found[i], found[j]] += step
-        # The conditional probabilities give the better means, so the pairs keep only their covariance.
-        drawn = np.diag(own_pairs).copy()
         for i in range(size):
-            for j in range(size):
-                own_pairs[i, j] += own_means[i] * own_means[j] - drawn[i] * drawn[j]
-            own_pairs[i, i] = own_means[i]
+            means[n, i] = own_pairs[i, i]
+            for j in range(i):
+                own_pairs[i, j] = own_pairs[j, i] = (own_pairs[i, j] + own_pairs[j, i]) / 2
+            for j in range(i % copies, i, copies):
+                own_pairs[i, j] = own_pairs[j, i] = 0
     return means, pairs, counts

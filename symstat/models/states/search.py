@@ -9,8 +9,6 @@ import numpy as np
 from scipy import ndimage
 
 from symstat.batches import summed
-from symstat.imaging.grid import Grid, soft_edge
-from symstat.imaging.reconstruction import ball_mask
 from symstat.models.held_out import HeldOut
 from symstat.models.interface import Scheduler, Unrecorded
 from symstat.models.judgement import Judgement, judge
@@ -18,17 +16,16 @@ from symstat.models.local.search import safest_candidate, search_points
 from symstat.models.local.trials import search_batch
 from symstat.models.source import Residuals
 from symstat.models.states import thresholds
-from symstat.models.states.copies import Copies
+from symstat.models.states.fitting import Place, SiteFitter, centre_of
 from symstat.models.states.model import StateModel
-from symstat.models.states.posterior import Prior
 from symstat.models.testing import held_out_test
 from symstat.models.thresholds import SETTLED
 from symstat.models.whole import thresholds as whole_thresholds
 from symstat.models.whole.model import WholeModel
-from symstat.models.whole.regions import local_power, symmetrised
+from symstat.models.whole.regions import symmetrised
 from symstat.models.whole.spectral import Component
 from symstat.models.whole.support import body_support, hull_support
-from symstat.models.whole.training import Binned, Rated
+from symstat.models.whole.training import Binned
 from symstat.symmetry import PointGroup
 
 _BLOB_SEARCH_PARTICLES = 2500
@@ -56,22 +53,6 @@ class Found:
     components: list[WholeModel]
 
 
-def ball(grid: Grid, centre_angstrom: np.ndarray, radius_angstrom: float) -> np.ndarray:
-    radius = max(radius_angstrom, thresholds.LEAST_RADIUS_PIXELS * grid.pixel_angstrom)
-    return soft_edge(grid.distances_angstrom(3, centre_angstrom), 1.1 * radius, 0.2 * radius) * ball_mask(grid)
-
-
-def centre_of(weights: np.ndarray, grid: Grid) -> np.ndarray:
-    """(x, y, z) in angstroms."""
-    return (np.array(ndimage.center_of_mass(weights + 1e-30))[::-1] - grid.size // 2) * grid.pixel_angstrom
-
-
-def centre_of_change(model: StateModel) -> np.ndarray:
-    grid = model.band.inner
-    power = sum(local_power(volume, grid) ** 2 for volume in model.maps)
-    return centre_of(np.maximum(power - thresholds.BODY_LEVEL * np.max(power), 0), grid)
-
-
 def strongest_place(model: WholeModel) -> np.ndarray:
     """Where a map of the whole particle has most power, on all copies together."""
     grid = model.band.inner
@@ -83,84 +64,6 @@ def strongest_place(model: WholeModel) -> np.ndarray:
 def covers_all_copies(mask: np.ndarray, group: PointGroup) -> bool:
     covered = (symmetrised(mask, group.matrices) * mask).sum() / (mask**2).sum()
     return bool(covered - 1 / group.order > thresholds.SYMMETRIC_MASK * (1 - 1 / group.order))
-
-
-class SiteFitter:
-    """Fits two states round a place to the `training` images, and rates them on the `held_out` ones.
-
-    With a `mask` the changes live in it alone; with `limits`, in the part of that map round the site.
-    """
-
-    def __init__(
-        self,
-        source: Residuals,
-        training: Binned,
-        held_out: Binned,
-        seed: int,
-        mask: np.ndarray | None = None,
-        limits: np.ndarray | float = 1.0,
-    ) -> None:
-        self._grid, self._group, self._training, self._held_out = source.grid, source.group, training, held_out
-        self._mask, self._limits, self._rng = mask, limits, np.random.default_rng([seed, 2])
-
-    def _support(self, copies: Copies, radius_angstrom: float) -> np.ndarray:
-        around = ball(self._grid, copies.centre_angstrom, radius_angstrom) * np.float32(self._limits)
-        return around if self._mask is None else self._mask
-
-    def _component(self, copies: Copies, support: np.ndarray, size: int) -> np.ndarray:
-        maps, own = np.zeros((1, size, size, size), np.float32), copies.stabiliser if len(copies) > 1 else [0]
-        blank = WholeModel(maps, np.ones(1), False, np.array(own), support, self._grid, self._group)
-        start = Component.from_noise(blank, blank.own_support, thresholds.START_ROUNDS, self._rng)
-        return self._training.fit(start, thresholds.START_ROUNDS, "Starting at a site").volume
-
-    def _fit(self, model: StateModel, rounds: int) -> Rated[StateModel]:
-        return self._held_out.rate(self._training.fit(model, rounds, "Fitting the states"))
-
-    def started(self, centre_angstrom: np.ndarray, size: int, single: bool = False) -> Rated[StateModel]:
-        """Near an axis, the better of a site on it and one beside it. One that is its own only copy needs `single`."""
-        free, rated = Copies.free(self._group, centre_angstrom), []
-        for copies in (free, free.on_axis()):
-            if copies is not None and (single or len(copies) > 1):
-                support = self._support(copies, thresholds.RADIUS_ANGSTROM)
-                # The component has the scale of one change in the particle; here half of the copies have it.
-                maps = self._component(copies, support, size)[None] * np.float32(2 / np.sqrt(len(copies)))
-                prior = Prior.independent(np.array([0.5]), copies.neighbours)
-                rated.append(self._fit(StateModel(maps, prior, copies, support, self._grid), thresholds.ROUNDS))
-        return rated[0] if len(rated) == 1 or rated[0].beats(rated[1], 2) else rated[1]
-
-    def completed(self, model: StateModel, size: int, fixed: bool = False) -> Rated[StateModel]:
-        """On a wider support. Unless the site is `fixed`, it follows the change."""
-        for radius, own_size, rounds in (
-            (thresholds.RADIUS_ANGSTROM, model.size, thresholds.ROUNDS - 1),
-            (thresholds.WIDE_RADIUS_ANGSTROM, size, thresholds.FULL_ROUNDS),
-        ):
-            model = model if fixed else recentred(model)
-            model = replace(model.at_size(own_size), support=self._support(model.copies, radius))
-            model = self._training.fit(model, rounds, "Fitting the states")
-        return self._held_out.rate(model if fixed else recentred(model))
-
-    def with_one_more_state(self, model: StateModel) -> StateModel:
-        """The new one is of another kind, lies halfway to a known one, or lies opposite to it."""
-        shares, last = model.prior.averaged, model.maps[-1]
-        other = self._component(model.copies, model.support, model.size)
-        noise = ndimage.gaussian_filter(self._rng.standard_normal(last.shape, np.float32), 1) * np.abs(last)
-        noise *= np.linalg.norm(last) / (np.linalg.norm(noise) + 1e-30)
-        other = other - last * np.vdot(other, last) / (np.vdot(last, last) + 1e-30)
-        other *= np.linalg.norm(last) / (np.linalg.norm(other) + 1e-30)
-        starts = [(other, 1), (last + other / 2, 0), (last / 2 + noise / 4, 0.5), (noise / 4 - last, 1)]
-        rated = []
-        for start, from_reference in starts:
-            kept = np.append(shares[:-1], shares[-1] * (1 + from_reference) / 2)
-            added = shares[-1] - kept[-1] + from_reference * (1 - shares.sum()) / 4
-            prior = Prior.independent(np.append(kept, added), model.copies.neighbours)
-            maps = np.concatenate([model.maps, start[None]]).astype(np.float32)
-            rated.append(self._fit(replace(model, maps=maps, prior=prior), thresholds.FULL_ROUNDS))
-        return self._fit(max(rated, key=lambda own: own.gain).model, 2 * thresholds.FULL_ROUNDS).model
-
-
-def recentred(model: StateModel) -> StateModel:
-    copies = model.copies.moved_to(centre_of_change(model))
-    return replace(model, copies=copies, prior=replace(model.prior, neighbours=copies.neighbours))
 
 
 def fitter_for(source: Residuals, training: Binned, held_out: Binned, request: Request) -> SiteFitter:
@@ -181,16 +84,17 @@ def find_states(
     fine, coarse = min(grid.size, whole_thresholds.FINEST_START), min(grid.size, thresholds.START_SIZE)
     components = _components(source, fitted, region, site is None, request.seed)
     if site is None:
-        places = [(strongest_place(own), max(own.size, coarse)) for own in components[::-1]]
-        places += [(_blob_place(run, source, training, region, request.seed), coarse)]
-        places = _distinct(places, source.group)
+        outer, inner = map(strongest_place, components)
+        blob = _blob_place(run, source, training, region, request.seed)
+        places = [Place(inner, fine, True), Place(outer, coarse, True), Place(outer, coarse, False)]
+        places = _distinct([*places, Place(blob, coarse, False)], source.group)
     else:
-        places = [(site, size) for size in sorted({coarse, fine})]
-    starts = sorted((fitter.started(*place, site is not None) for place in places), key=lambda own: -own.strength)
+        places = [Place(site, fine, True), Place(site, coarse, False)]
+    starts = sorted((fitter.started(place, site is not None) for place in places), key=lambda own: -own.gain)
     promising = [own for own in starts if own.clear(thresholds.PROMISING_Z)]
     outcomes = []
     for start in (promising or starts[:1])[: thresholds.MOST_TESTED if site is None else 1]:
-        model = (fitter.completed(start.model, grid.size, site is not None) if promising else start).model
+        model = (fitter.completed(start, grid.size, site is not None) if promising else start).model
         judgement, tested = put_to_test(run, source, model, held_out, 2 * len(starts), request)
         outcomes.append(Found(model, judgement, tested, components))
         if judgement.p_value < request.significance:
@@ -245,10 +149,11 @@ def _blob_place(
     return safest_candidate(sums, points).position * grid.pixel_angstrom
 
 
-def _distinct(places: list[tuple[np.ndarray, int]], group: PointGroup) -> list[tuple[np.ndarray, int]]:
-    kept: list[tuple[np.ndarray, int]] = []
-    for centre, size in places:
-        gaps = [np.linalg.norm(group.matrices @ centre - other, axis=1).min() for other, _ in kept]
+def _distinct(places: list[Place], group: PointGroup) -> list[Place]:
+    kept: list[Place] = []
+    for place in places:
+        others = [other.centre_angstrom for other in kept if other.in_body == place.in_body]
+        gaps = [np.linalg.norm(group.matrices @ place.centre_angstrom - other, axis=1).min() for other in others]
         if min(gaps, default=np.inf) > thresholds.SAME_SITE_ANGSTROM:
-            kept.append((centre, size))
+            kept.append(place)
     return kept

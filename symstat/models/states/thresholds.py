@@ -11,9 +11,10 @@ SYMMETRIC_MASK = 0.6  # of a mask that its copies cover, from which it is a regi
 
 # The fit
 START_SIZE = 48  # of the maps; a site that only a finer start showed keeps that size
-START_ROUNDS, ROUNDS, FULL_ROUNDS = 5, 3, 4
+START_ROUNDS, ROUNDS, FULL_ROUNDS = 8, 3, 4
 LEAST_SETTLED = 0.2  # a step is stretched by the inverse of this at most
 PROMISING_Z = 2.0  # on held-out images, for a candidate to be worth a full fit
+FAINT_NATS = 1.5  # for each image; under it, free voxels beside the protein cost more than they could find
 MOST_TESTED = 2  # candidates; flexing may outshine a real site
 LEAST_SHARE, LARGEST_COUPLING = 0.004, 6.0
 CALIBRATION_SUBUNITS = 20000  # per round; give the shares to a few percent

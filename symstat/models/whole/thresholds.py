@@ -40,7 +40,7 @@ BETTER_Z = 3.0  # for a model with more freedom
 SIMILAR = 0.4  # correlation of the mates' projections, from which an operator may be a symmetry
 NEGLIGIBLE_NATS, NEGLIGIBLE_FRACTION = 1.0, 0.03  # a gain under both is that of a loop or a side chain, not of a fold
 LARGER_FRACTION, LARGER_Z = 0.25, 5.0  # what the whole particle must add to a local feature to be worth naming
-OTHER_KIND_FRACTION = 0.1  # what a model of another kind must add, for its job to be named
+OTHER_KIND_FRACTION, OTHER_KIND_NATS = 0.1, 0.3  # a model of another kind must add one of these, to be named
 
 # The description
 MOST_REGIONS, LEAST_REGION = 5, 0.5  # of the highest peak

@@ -45,8 +45,8 @@ def _found(summary: dict[str, Any]) -> list[str]:
     shares = ", ".join(f"{percent(state['share'])} are in state {state['number']}" for state in states)
     lines = [
         f"The subunits differ ({p_value(summary['p_value'])}) {site['distance_angstrom']:.0f} Å from the centre, "
-        f"{place_by_axis(site)}: {shares}. About {percent(summary['expected_right'])} of the "
-        f"{counted(sum(state['subunits'] for state in states), 'subunit')} should have the right label."
+        f"{place_by_axis(site)}: {shares}. By the model, {percent(summary['expected_right'])} of the "
+        f"{counted(sum(state['subunits'] for state in states), 'subunit')} have the right label."
         f"{better_job(summary)}"
     ]
     if coupling:
