@@ -13,7 +13,9 @@ import relion_io
 from cases import Cases, parser
 from false_findings import EXPERIMENTAL
 from relax_accuracy import made, processor_seconds, relion
-from timing import ours, subset
+from timing import ours
+
+from symstat.io import read_particles, write_particles
 
 DECORATED = "--particles 3000 --share 0.2 --coupling 1"
 CASES = [
@@ -55,7 +57,7 @@ def states(cases: Cases, chosen: Any) -> None:
 
 def intervals(cases: Cases, chosen: Any) -> None:
     for seed in range(chosen.seed, chosen.seed + 10):
-        case, symbol = made(cases, "trpv5_states", "", seed)
+        case, symbol = made(cases, "trpv5_states", "--particles 5000", seed)
         summary = cases.run("subunits", case, f"--sym {symbol}")[1]
         print(f"{case.name} | share {summary['states'][1]['share']:.3f} | {coupling(summary)}", flush=True)
 
@@ -125,11 +127,15 @@ def peer(cases: Cases, chosen: Any) -> None:
 
 
 def scale(cases: Cases, chosen: Any) -> None:
-    """In wall-clock seconds."""
-    star = (
-        made(cases, "ms2_decorated", "--particles 100000 --share 0.2 --coupling 1", chosen.seed)[0] / "particles.star"
-    )
-    for path in (subset(star, "tenth.star", np.arange(10000)), star):
+    """In wall-clock seconds. The large set repeats the images of the small one under other names."""
+    case = made(cases, "ms2_decorated", "--particles 10000 --share 0.2 --coupling 1", chosen.seed)[0]
+    particles, names = read_particles(case / "particles.star"), []
+    for number in range(10):
+        (case / f"copy{number}.mrcs").unlink(missing_ok=True)
+        (case / f"copy{number}.mrcs").symlink_to("particles.mrcs")
+        names += [f"{row + 1:06d}@copy{number}.mrcs" for row in range(len(particles))]
+    write_particles(case / "large.star", particles.take(np.tile(np.arange(10000), 10)), columns={"rlnImageName": names})
+    for path in (case / "particles.star", case / "large.star"):
         seconds, memory = ours("subunits", path, "--sym I2", chosen.threads)
         print(f"{path.name}: {seconds:.0f} s, {memory:.2f} GB", flush=True)
 

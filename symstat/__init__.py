@@ -25,6 +25,8 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "Plugin":  # Scipion's installer takes a distribution's first package for the plugin
+        return importlib.import_module("symstat_plugin").Plugin
     if name not in _HOMES:
         raise AttributeError(f"module 'symstat' has no attribute {name!r}")
     return getattr(importlib.import_module(f"symstat.{_HOMES[name]}"), name)

@@ -8,9 +8,11 @@ import ctypes
 import errno
 import gc
 import logging
+import math
 import os
 import platform
 import sys
+import textwrap
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn, Sequence
@@ -34,6 +36,11 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
+def _range_of(rules: Any) -> str:
+    bounded = rules.get("least") is not None and rules.get("most", math.inf) < 1e5
+    return f"; {rules['least']:g} to {rules['most']:g}" if bounded else ""
+
+
 def _add_options(parser: Any, options: type, leave_out: Sequence[str] = ()) -> None:
     for item in fields(options):
         rules, flag = item.metadata, flag_of(item.name, item.metadata)
@@ -47,30 +54,44 @@ def _add_options(parser: Any, options: type, leave_out: Sequence[str] = ()) -> N
             dest=item.name,
             type=rules["kind"],
             default=item.default,
-            required=item.default == "",
-            help=rules["help"] + ("" if item.default in (None, "") else " (default: %(default)s)"),
-            metavar=rules.get("metavar", None if "choices" in rules else "N"),
+            required=item.default == "" and (item.name != "sym" or options is SimulateOptions),
+            help=rules["help"] + _range_of(rules) + ("" if item.default in (None, "") else " (default: %(default)s)"),
+            metavar=rules.get("metavar", None if "choices" in rules else "VALUE" if rules["kind"] is float else "N"),
             **{name: rules[name] for name in ("choices", "nargs") if name in rules},
         )
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="symstat", description="Find asymmetric features on symmetric cryo-EM particles.")
+    parser = _Parser(
+        prog="symstat",
+        description="Find the asymmetry that a symmetric cryo-EM refinement has hidden.",
+        epilog="examples:\n  symstat demo\n  symstat explore run_data.star --sym I2 --out explored",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
     parser.add_argument("--version", action="version", version=f"symstat {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=textwrap.fill(purpose),
+            epilog=f"example:\n  symstat {name} {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
 
-    demo = command("demo", "simulate a small virus with one bound protein, and find it")
+    demo = command("demo", "simulate a small virus with one bound protein, and find it", "--out symstat-demo")
     demo.add_argument("--out", default="symstat-demo", metavar="DIR", help="folder (default: %(default)s)")
     _add_options(demo, Execution)
-    simulate = command("simulate", "write a simulated particle set with a known feature")
+    simulate = command(
+        "simulate", "write a simulated particle set with a known feature", "--sym C4 --asymmetry states --out set"
+    )
     simulate.add_argument("--out", required=True, metavar="DIR", help="folder for the particles")
     _add_options(simulate, SimulateOptions)
     _add_options(simulate, Execution, leave_out=("scheduler", "memory_gb"))
     for job in JOBS:
-        own = command(job.name, job.purpose)
+        own = command(job.name, job.purpose, f"run_data.star {job.example}")
         own.add_argument("particles_path", metavar="PARTICLES", help="refined particles: RELION .star or cryoSPARC .cs")
         own.add_argument("--out", required=not job.prints, metavar="DIR", help="folder for the result")
         if job.prints:
@@ -78,16 +99,24 @@ def build_parser() -> argparse.ArgumentParser:
         _add_options(own, job.options)
         _add_options(own.add_argument_group("reading the particles"), Source)
         _add_options(own.add_argument_group("running"), Execution)
-    reframe = command("reframe", "turn poses and a map into another setting of the symmetry axes")
+    reframe = command(
+        "reframe",
+        "turn poses and a map into another setting of the symmetry axes",
+        "run_data.star --sym I1 --to I2 --out turned",
+    )
     reframe.add_argument("particles_path", metavar="PARTICLES", help="refined particles")
     reframe.add_argument("--out", required=True, metavar="DIR", help="folder for particles.star and map.mrc")
     _add_options(reframe, ReframeOptions, leave_out=("seed",))
     _add_options(reframe, Source)
     _add_options(reframe, Execution, leave_out=("threads", "scheduler", "memory_gb"))
-    figure = command("figure", "save one figure of a result as PNG or PDF")
+    figure = command(
+        "figure", "save one figure of a result as PNG or PDF", "classes gallery --page all --out gallery.pdf"
+    )
     figure.add_argument("result", metavar="DIR", help="a result folder")
     figure.add_argument("name", nargs="?", metavar="NAME", help="the figure; leave it out to list the names")
     figure.add_argument("--out", metavar="FILE", help="a .png or .pdf file (default: NAME.png)")
+    figure.add_argument("--page", metavar="{N,all}", help="of the gallery, from 1; or all, into one PDF (default: 1)")
+    figure.add_argument("--cluster", type=int, metavar="N", help="show only this orientation cluster in the gallery")
     figure.add_argument("--overwrite", action="store_true", help="replace an existing file")
     return parser
 
@@ -113,9 +142,10 @@ def _run(arguments: argparse.Namespace) -> None:
         print(f"Particles: {simulate(options, arguments.out, execution)}")
     elif arguments.command == "reframe":
         from symstat.jobs.reframe import reframe
-        from symstat.runner import read_input
+        from symstat.runner import read_input, with_symmetry
 
         options = _gather(ReframeOptions, arguments)
+        options = with_symmetry(options, arguments.particles_path)
         particles, group = read_input(arguments.particles_path, options, _gather(Source, arguments))
         reframe(particles, group, options, arguments.out, execution.overwrite)
         print(f"Particles: {Path(arguments.out) / 'particles.star'}")
@@ -126,6 +156,7 @@ def _run(arguments: argparse.Namespace) -> None:
 def _job(arguments: argparse.Namespace, options: Any, source: Source, execution: Execution) -> None:
     from symstat.report.verdict import verdict
     from symstat.results.folder import REPORT, as_json
+    from symstat.results.next_steps import NEXT_STEPS
     from symstat.runner import run_job, stats_only
 
     if arguments.out is None:
@@ -138,6 +169,8 @@ def _job(arguments: argparse.Namespace, options: Any, source: Source, execution:
     print(verdict(summary))
     if arguments.out is not None:
         print(f"Report: {Path(arguments.out) / REPORT}")
+        if NEXT_STEPS in summary["files"]:
+            print(f"Commands for the next steps: {Path(arguments.out) / NEXT_STEPS}")
 
 
 def _figure(arguments: argparse.Namespace) -> None:
@@ -146,15 +179,27 @@ def _figure(arguments: argparse.Namespace) -> None:
 
     result = StoredResult(arguments.result)
     if arguments.name is None:
-        if arguments.out or arguments.overwrite:
+        if arguments.out or arguments.overwrite or arguments.page or arguments.cluster is not None:
             raise InputError(f"Name the figure to save: one of {', '.join(figure_names(result))}.")
         print("\n".join(figure_names(result)))
         return
     out = Path(arguments.out or f"{arguments.name}.png")
     if out.exists() and not arguments.overwrite:
         raise InputError(f"{out} exists. Name another --out, or add --overwrite.")
-    save_figure(result, arguments.name, out)
+    save_figure(result, arguments.name, out, **_figure_choices(result, arguments))
     print(f"Figure: {out}")
+
+
+def _figure_choices(result: Any, arguments: argparse.Namespace) -> dict[str, Any]:
+    from symstat.report import CLASSES_PER_PAGE, gallery_classes
+
+    page, choices = arguments.page, {} if arguments.cluster is None else {"cluster": arguments.cluster}
+    if page not in (None, "all") and arguments.name == "gallery":
+        pages = -(-len(gallery_classes(result, arguments.cluster)) // CLASSES_PER_PAGE)
+        if pages and not (page.isdecimal() and 1 <= int(page) <= pages):
+            raise InputError(f"--page must be all, or a number from 1 to {pages}, not {page!r}.")
+        page = int(page) - 1 if pages else 0
+    return choices if page is None else {**choices, "page": page}
 
 
 class _LogFormat(logging.Formatter):
@@ -180,7 +225,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     handler.setFormatter(_LogFormat())
     logger.addHandler(handler)
     try:
-        arguments = build_parser().parse_args(argv)
+        parser = build_parser()
+        arguments = parser.parse_args(argv)
+        if arguments.command is None:
+            parser.print_help()
+            return 0
         logger.setLevel(logging.WARNING if getattr(arguments, "quiet", False) else logging.INFO)
         _run(arguments)
     except InputError as error:

@@ -59,6 +59,9 @@ class Source(Checked):
         None, "pixel size of the images, where the file gives none", float, flag="--pixel-size", metavar="A", least=0.01
     )
     stacks_folder: str | None = option(None, "where the image stacks are now, if they were moved", metavar="DIR")
+    phase_flipped: str = option(
+        "auto", "whether the images are; auto asks the file and RELION's optimiser", choices=("auto", "yes", "no")
+    )
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,11 @@ class Execution(Checked):
 
 @dataclass(frozen=True)
 class JobOptions(Checked):
-    sym: str = option("", "point group of the refinement: C7, D2, T, O, I1, I2 ...", metavar="SYMBOL")
+    sym: str = option(
+        "",
+        "point group of the refinement: C7, D2, T, O, I1, I2 ...; needed unless the refinement's files say",
+        metavar="SYMBOL",
+    )
     seed: int = option(0, "seed of all random choices", int, least=0, most=2**32 - 1)
 
 
@@ -298,6 +305,16 @@ class SubunitsOptions(ImageOptions):
             raise InputError("--site and --mask exclude each other. Give one of them.")
         if max(self.extract_states or [0]) > self.states:
             raise InputError(f"--extract-states names a state above the {self.states} of --states.")
+
+
+@dataclass(frozen=True)
+class ExploreOptions(ImageOptions):
+    significance: float = option(
+        0.01, "chance of any finding in fully symmetric particles", float, least=3e-12, most=0.2, metavar="P"
+    )
+    classes: int | None = option(
+        None, "class averages by view (default: suits the particle count, up to 1000)", int, least=1, most=MAX_CLUSTERS
+    )
 
 
 @dataclass(frozen=True)

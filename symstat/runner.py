@@ -6,9 +6,9 @@ import hashlib
 import json
 import logging
 import os
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,8 +17,12 @@ from symstat.execution.destination import destination
 from symstat.execution.executor import Executor, allowed_threads
 from symstat.execution.memory import fit_to_budget
 from symstat.execution.workspace import Workspace
-from symstat.io import Particles, read_particles, require_images, symbol_for_source
+from symstat.io import ImageStacks, Particles, read_particles, require_images, symbol_for_source
+from symstat.io.locations import ImageLocations
+from symstat.io.refinement import recorded_symmetry
+from symstat.io.writing import completed_optics, warn_of_lacking_optics
 from symstat.jobs import job_of
+from symstat.jobs.input_checks import collected_warnings, ready_to_move
 from symstat.options import (
     Execution,
     JobOptions,
@@ -26,11 +30,30 @@ from symstat.options import (
     StatsOptions,
 )
 from symstat.report.background import BackgroundReport
-from symstat.results.folder import StoredResult
+from symstat.results.folder import Result, StoredResult
+from symstat.results.full_size import ParticleBox
+from symstat.results.next_steps import add_next_steps
+from symstat.results.scene import SCRIPT, chimerax_script, scene_of
 from symstat.sources import package_digest
 from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
+
+Options = TypeVar("Options", bound=JobOptions)
+
+
+def with_symmetry(options: Options, particles_path: Path | str) -> Options:
+    """An explicit symmetry wins over the one in the refinement's own files."""
+    if options.sym:
+        return options
+    recorded = recorded_symmetry(Path(particles_path))
+    if recorded is None:
+        raise InputError(
+            f"--sym is required, as no file of the refinement beside {particles_path} names its symmetry. Give the "
+            "point group, such as C7, D2 or I2."
+        )
+    log.info("The symmetry is %s, as %s says.", recorded.value, recorded.file)
+    return replace(options, sym=recorded.value)
 
 
 def read_input(path: Path | str, options: JobOptions, source: Source) -> tuple[Particles, PointGroup]:
@@ -52,8 +75,10 @@ def run_job(
     source, execution = source or Source(), execution or Execution()
     _check_scheduler(options, execution)
     # A memory budget counts on one process.
-    with BackgroundReport(1 if execution.memory_gb else allowed_threads(execution)) as report:
-        _write_result(options, particles_path, out, source, execution, report)
+    with BackgroundReport(
+        1 if execution.memory_gb else allowed_threads(execution)
+    ) as report, collected_warnings() as said:
+        _write_result(with_symmetry(options, particles_path), particles_path, out, source, execution, report, said)
     return StoredResult(out)
 
 
@@ -64,12 +89,17 @@ def _write_result(
     source: Source,
     execution: Execution,
     report: BackgroundReport,
+    warnings: list[str],
 ) -> None:
     job, (particles, group) = job_of(options), read_input(particles_path, options, source)
     parameters = {**asdict(options), **asdict(source)}
     inputs = [str(particles_path), *_named_files(options), *_named_files(source)]
-    if not job.every_row:
-        particles = particles.unique_images()
+    inputs += [str(path) for path in particles.dataset.paths[1:]] if particles.dataset else []
+    locations, particles = (
+        particles.image_locations,
+        ready_to_move(particles if job.every_row else particles.unique_images()),
+    )
+    warn_of_lacking_optics(particles, completed_optics(particles))
     stacks = [require_images(particles)] if job.reads_images else []
     inputs += [str(file) for own in stacks for file in own.files]
     key = _checkpoint_key([job.name, parameters], inputs, particles)
@@ -78,11 +108,29 @@ def _write_result(
         result = job.run(work, particles, *stacks, group, options)
         result.summary = {**_heading(particles, group, parameters), **result.summary}
         result.arrays["rows"] = particles.file_rows[result.arrays["rows"]] - 1
+        result.summary["warnings"] = list(dict.fromkeys([*result.summary["warnings"], *warnings]))
+        if stacks and locations is not None:
+            _finish_image_job(result, particles, stacks[0], locations, Path(out))
+        result.texts.update({SCRIPT: b""} if "directions" in result.arrays else {})
         result.save_all_but_tables(folder)
         report.start(folder)
         result.save_tables(folder, Path(out))
+        if SCRIPT in result.texts:  # it is drawn from the stored result
+            (folder / SCRIPT).write_text(chimerax_script(scene_of(StoredResult(folder))), encoding="utf-8")
         del result
         report.finish(folder)
+
+
+def _finish_image_job(
+    result: Result, particles: Particles, stacks: ImageStacks, locations: ImageLocations, out: Path
+) -> None:
+    """`locations` are those of all rows of the file."""
+    blank = particles.file_rows[np.asarray(result.summary["left_out_rows"], int) - 1] - 1
+    result.summary["left_out_rows"] = np.flatnonzero(np.isin(locations.first_row_of_each(), blank)) + 1
+    usable = np.searchsorted(particles.file_rows, result.arrays["rows"] + 1)
+    spread = float(np.median(stacks.take(usable[:: len(usable) // 20 + 1]).read().std(axis=(1, 2))))
+    result.particle_box = ParticleBox(stacks.box, float(particles.pixel_size_angstrom[0]), spread)
+    add_next_steps(result, particles, stacks, out)
 
 
 def stats_only(
@@ -90,11 +138,13 @@ def stats_only(
 ) -> dict[str, Any]:
     """The summary of `stats`, with nothing written."""
     _check_scheduler(options, execution)
-    particles, group = read_input(particles_path, options, source)
-    with Executor(execution) as executor:
+    options = with_symmetry(options, particles_path)
+    with collected_warnings() as said, Executor(execution) as executor:
+        particles, group = read_input(particles_path, options, source)
         fit_to_budget(executor, len(particles))
         result = job_of(options).run(executor, particles, group, options)
-    return {"job": result.job, **_heading(particles, group, {**asdict(options), **asdict(source)}), **result.summary}
+    heading = _heading(particles, group, {**asdict(options), **asdict(source)})
+    return {"job": result.job, **heading, **result.summary, "warnings": said}
 
 
 def _check_scheduler(options: JobOptions, execution: Execution) -> None:

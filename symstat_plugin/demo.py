@@ -11,6 +11,7 @@ from typing import Any
 
 PROJECT = "symstat-demo"
 TEMPLATES = Path(__file__).parent / "templates"
+_DONE = "symstat-demo-finished"
 _HOSTS = "[localhost]\nPARALLEL_COMMAND = mpirun -np %_(JOB_NODES)d %_(COMMAND)s\n"
 
 
@@ -45,9 +46,10 @@ def project_from_template(name: str, template_file: Path, **fields: str) -> Any:
     return project
 
 
-def finish_runs(project: Any) -> None:
-    """Runs what is not finished, one after the other. Scipion's scheduler would wait half a minute between them."""
-    for number in sorted(run.getObjId() for run in project.getRuns()):
+def finish_runs(project: Any, count: int | None = None) -> None:
+    """Runs what is not finished of the first `count` runs, one after the other. Scipion's scheduler would wait half a
+    minute between them."""
+    for number in sorted(run.getObjId() for run in project.getRuns())[:count]:
         run = project.getProtocol(number)
         if not run.isFinished():
             print(f"Running {run.getRunName()} ...", flush=True)
@@ -81,7 +83,11 @@ def main() -> None:
     project = Manager().loadProject(PROJECT) if Manager().hasProject(PROJECT) else None
     if project is None or not project.getRuns():
         project = project_from_template(PROJECT, TEMPLATES / "demo.json.template")
-    finish_runs(project)
+    # Once the demo has run, the project is the user's: a run that is saved or failed there is not ours to launch.
+    done = Path(project.path, "Logs", _DONE)
+    if not done.exists():
+        finish_runs(project, (TEMPLATES / "demo.json.template").read_text().count('"object.className"'))
+        done.touch()
     print(f"Project: {project.path}", flush=True)
     if not arguments.no_gui:
         _open_window(project)

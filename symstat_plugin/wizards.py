@@ -30,6 +30,7 @@ class SymstatSymmetryWizard(Wizard):
             protocols.SymstatProtAsymmetricClasses,
             protocols.SymstatProtLocateFeatures,
             protocols.SymstatProtRelaxSymmetry,
+            protocols.SymstatProtExploreAsymmetry,
             protocols.SymstatProtSubunitStates,
         )
     ]

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
 
 from symstat.compiled import fast_kernel
 from symstat.imaging.grid import Grid
@@ -43,12 +45,16 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Highlight:
-    """Pixels from the origin, the log likelihood ratio there, and the class's mean in units of one image's noise."""
+    """Pixels from the origin, the log likelihood ratio there, and the class's mean in units of one image's noise.
+
+    `extent` is the side of a box that holds it.
+    """
 
     x: float
     y: float
     score: float
     height: float
+    extent: float = 0.0
 
 
 def blob_sigmas_pixels(grid: Grid) -> list[float]:
@@ -130,16 +136,25 @@ def clustering_features(values: np.ndarray, evidence: Evidence) -> np.ndarray:
 
 
 def find_highlights(class_mean: np.ndarray, size: int, evidence: Evidence, points: np.ndarray) -> list[Highlight]:
-    """The peaks of one class's (P,) mean filtered residual that lie where the evidence holds, highest first."""
-    heights = evidence.sign * class_mean
+    """None, or the highest peak of one class's (P,) mean filtered residual that lies where the evidence holds.
+
+    A second peak is mostly a few images of another mate, and would read as a second copy. Peaks that touch are one
+    large feature, such as a portal.
+    """
+    heights, reach = evidence.sign * class_mean, 3 * evidence.sigma_pixels
     least = max(0.5 * evidence.height, 0.7 * heights.max(), 4 / np.sqrt(size))
-    found: list[Highlight] = []
-    peaks = np.flatnonzero(heights >= least)
+    peaks = np.flatnonzero((heights >= least) & (evidence.log_ratio > evidence.threshold))
     for position in peaks[np.argsort(-heights[peaks])]:
-        near = np.hypot(*(points - points[position]).T) <= 3 * evidence.sigma_pixels
-        if heights[position] == heights[near].max() and evidence.log_ratio[position] > evidence.threshold:
-            centre = np.average(points[near], axis=0, weights=np.maximum(heights[near] - heights[position] / 2, 0))
-            found.append(
-                Highlight(centre[0], centre[1], float(evidence.log_ratio[position]), float(class_mean[position]))
-            )
-    return found
+        if heights[position] == heights[np.hypot(*(points - points[position]).T) <= reach].max():
+            high = np.flatnonzero(heights >= heights[position] / 2)
+            touching = cdist(points[high], points[high]) <= 1.5 * np.hypot(*(points[1] - points[0]))
+            parts = connected_components(touching)[1]
+            body = high[parts == parts[high == position]]
+            centre = np.average(points[body], axis=0, weights=heights[body] - 0.499 * heights[position])
+            extent = 2 * np.abs(points[body] - centre).max() + reach
+            return [
+                Highlight(
+                    centre[0], centre[1], float(evidence.log_ratio[position]), float(class_mean[position]), extent
+                )
+            ]
+    return []

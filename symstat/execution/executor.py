@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import logging
 import os
+import socket
 import sys
+import time
 from collections import deque
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Callable, Generator, Iterable, Iterator, Sequence, TypeVar
 
@@ -17,6 +20,12 @@ from tqdm import tqdm
 
 from symstat.errors import InputError
 from symstat.options import Execution
+from symstat.sources import package_digest
+
+log = logging.getLogger(__name__)
+
+_WORKER_PATIENCE_SECONDS = 600
+_OTHER_VERSION = "The Dask worker {} has another version of symstat, or none. Install the same one everywhere."
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -36,20 +45,56 @@ class Executor:
         self._scheduler, self._progress = execution.scheduler, not execution.quiet
         self._stack = ExitStack()
         self._client: Any = None
+        self._digest = ""
 
     def __enter__(self) -> Executor:
         if self._scheduler is not None:
             self._client = self._stack.enter_context(_connect(self._scheduler))
+            self._digest = package_digest()
         self._stack.enter_context(threadpool_limits(1))
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
+    def _await_workers(self) -> None:
+        """A queue may take its time, so this says why nothing happens, and only gives up much later."""
+        for waited in range(_WORKER_PATIENCE_SECONDS):
+            if self._client.nthreads():
+                break
+            if waited == 2:
+                words = "The Dask scheduler at %s has no workers. Waiting up to %d s; start one with `dask worker`."
+                log.warning(words, self._scheduler, _WORKER_PATIENCE_SECONDS, extra={"passing": True})
+            time.sleep(1)
+        else:
+            raise OSError(
+                f"No Dask worker joined the scheduler at {self._scheduler}. Start one, and run again to resume."
+            )
+        for worker, digest in self._client.run(package_digest, on_error="return").items():
+            if digest != self._digest:
+                raise InputError(_OTHER_VERSION.format(worker))
+
+    def _outcome(self, future: Any) -> Any:
+        from distributed import KilledWorker, TimeoutError
+
+        while True:
+            try:
+                return future.result(timeout=5)
+            except KilledWorker:
+                raise OSError(
+                    "Dask workers keep dying on one task, most often for lack of memory. Give each more memory or "
+                    "fewer threads, and run again to resume."
+                ) from None
+            except TimeoutError:
+                if future.done():
+                    return future.result()
+                if not self._client.nthreads():
+                    self._await_workers()
+
     def require_shared(self, path: Path | str) -> None:
         """Refuse a file or folder that some worker cannot see."""
         if self._client is not None:
-            self._client.wait_for_workers(1)
+            self._await_workers()
             blind = [worker for worker, sees in self._client.run(_exists, str(path)).items() if not sees]
             if blind:
                 raise InputError(f"Dask worker {blind[0]} cannot see {path}. Put it on a shared file system.")
@@ -62,7 +107,8 @@ class Executor:
             results = self.map_here(task, items)
         else:
             ahead = 3 * max(sum(self._client.nthreads().values()), 1)
-            results = _in_order(lambda item: self._client.submit(_on_worker, task, item, pure=False), items, ahead)
+            submit = partial(self._client.submit, _on_worker, self._digest, task, pure=False)
+            results = _in_order(submit, items, ahead, self._outcome)
         yield from self.progress(results, label, len(items))
 
     def map_here(self, task: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
@@ -99,16 +145,18 @@ class Executor:
         return bar
 
 
-def _in_order(submit: Callable[[Item], Any], items: Sequence[Item], ahead: int) -> Iterator[Any]:
+def _in_order(
+    submit: Callable[[Item], Any], items: Sequence[Item], ahead: int, outcome: Callable[[Any], Any] = Future.result
+) -> Iterator[Any]:
     """Keeps only a few tasks in flight, which bounds the memory of results that wait their turn."""
     pending: deque[Any] = deque()
     try:
         for item in items:
             pending.append(submit(item))
             if len(pending) >= ahead:
-                yield pending.popleft().result()
+                yield outcome(pending.popleft())
         while pending:
-            yield pending.popleft().result()
+            yield outcome(pending.popleft())
     finally:
         for future in pending:
             future.cancel()
@@ -132,10 +180,12 @@ def _exists(path: str) -> bool:
 
 
 @lru_cache(maxsize=1)
-def _limit_worker_threads() -> None:
+def _prepared_worker() -> str:
     threadpool_limits(1)
+    return package_digest()
 
 
-def _on_worker(task: Callable[[Item], Outcome], item: Item) -> Outcome:
-    _limit_worker_threads()
+def _on_worker(digest: str, task: Callable[[Item], Outcome], item: Item) -> Outcome:
+    if _prepared_worker() != digest:  # it may have joined after the check
+        raise InputError(_OTHER_VERSION.format(f"on {socket.gethostname()}"))
     return task(item)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Sequence
 
@@ -39,6 +40,8 @@ _NAMES_IN_FILE = {
     labels.IMAGE_SIGN: "blob/sign",
 }
 _ABERRATIONS = {"ctf/tilt_A": 2, "ctf/trefoil_A": 2, "ctf/tetra_A": 4}
+_MULTI = "alignments3D_multi"
+_LOCATION = ("location/center_x_frac", "location/center_y_frac", "location/micrograph_shape")
 _LONGEST_ROTATION_RADIANS = 1e4
 
 
@@ -51,8 +54,14 @@ def symbol_for_source(symbol: str, source: str) -> str:
     bare = parent.strip().upper()
     if bare == "I":
         log.warning("For cryoSPARC particles, symmetry I is taken to be I1. If the refinement used I2, give I2.")
-    explicit = f"{bare}y" if re.fullmatch(r"D[0-9]+", bare) else {"T": "T222", "I": "I1"}.get(bare, parent)
+    explicit = f"{bare}y" if re.fullmatch(r"D[0-9]+", bare) else {"I": "I1"}.get(bare, parent)
     return explicit + colon + subgroup
+
+
+def explicit_symbol(symbol: str) -> str:
+    """A spelling of one of our symbols that means the same axes for every file."""
+    parent, colon, subgroup = symbol.partition(":")
+    return parent + "x" * bool(re.fullmatch(r"D[0-9]+", parent)) + colon + subgroup
 
 
 def read_cryosparc(
@@ -64,7 +73,7 @@ def read_cryosparc(
             f"{path} holds helical segments (it has filament/ fields), and only point groups are supported. If the "
             "particles were refined with a point group alone, export them without their filament result."
         )
-    alignments = _Alignments(dataset)
+    alignments = Alignments(dataset)
     with np.errstate(all="ignore"):
         columns = {**_image_columns(dataset), **_pose_columns(dataset, alignments), **_ctf_columns(dataset)}
         notes = _notes(dataset, alignments)
@@ -78,10 +87,11 @@ def read_cryosparc(
         notes=notes,
         names_in_file=_NAMES_IN_FILE,
     )
-    return without_optical_columns(particles)
+    several = tuple(notes[:1]) * (len(alignments.groups) > 1)
+    return replace(without_optical_columns(particles), dataset=dataset, warnings=(*several, *particles.warnings))
 
 
-class _Alignments:
+class Alignments:
     """Each particle's 3D alignment: the only one or, in a job with several classes, that of its likeliest class."""
 
     def __init__(self, dataset: Dataset) -> None:
@@ -95,13 +105,21 @@ class _Alignments:
                 f"{dataset.path} has {cause} (it lacks alignments3D/pose). Give the particles of a 3D refinement{hint}."
             )
         self.choice = np.zeros(dataset.count, int)
-        if len(self.groups) > 1:
+        if self.groups == [_MULTI]:
+            self.groups *= max([*dataset.shape(f"{_MULTI}/pose")[:-1], 1][0], 1)
+            self.choice = dataset.numbers(f"{_MULTI}/class_posterior", len(self.groups)).argmax(axis=1)
+        elif len(self.groups) > 1:
             self.choice = np.argmax([dataset.numbers(f"{group}/class_posterior") for group in self.groups], axis=0)
 
     def __contains__(self, name: str) -> bool:
         return f"{self.groups[0]}/{name}" in self.dataset
 
     def numbers(self, name: str, *shape: int) -> np.ndarray:
+        if self.groups[0] == _MULTI:
+            if self.dataset.shape(f"{_MULTI}/{name}") == shape:  # such as the half set, which all classes share
+                return self.dataset.numbers(f"{_MULTI}/{name}", *shape)
+            each = self.dataset.numbers(f"{_MULTI}/{name}", len(self.groups), *shape)
+            return each[np.arange(len(each)), self.choice]
         values = np.empty((self.dataset.count, *shape))
         for number, group in enumerate(self.groups):
             chosen = self.choice == number
@@ -110,8 +128,9 @@ class _Alignments:
 
 
 def _alignment_groups(fields: Sequence[str]) -> list[str]:
-    if "alignments3D/pose" in fields:
-        return ["alignments3D"]
+    for group in ("alignments3D", _MULTI):
+        if f"{group}/pose" in fields:
+            return [group]
     matches = (re.fullmatch(r"alignments_class_([0-9]{1,9})/pose", name) for name in fields)
     return [f"alignments_class_{number}" for number in sorted((match[1] for match in matches if match), key=int)]
 
@@ -139,12 +158,17 @@ def _image_columns(dataset: Dataset) -> dict[str, np.ndarray]:
         columns[labels.IMAGE_SIGN] = np.where(dataset.numbers("blob/sign") > 0, -1, 1)
     if "location/micrograph_path" in dataset:
         columns["rlnMicrographName"] = cells.text_column(_paths(dataset, "location/micrograph_path"))
+    if all(name in dataset for name in _LOCATION):
+        # Columns and rows of the micrograph that the file names. Its shape is given as (rows, columns).
+        fractions = np.column_stack([dataset.numbers(name) for name in _LOCATION[:2]])
+        places = np.rint(fractions * dataset.numbers(_LOCATION[2], 2)[:, ::-1])
+        columns.update(zip(labels.COORDINATES, places.T) if np.isfinite(places).all() else {})
     if "uid" in dataset:
         columns["cryosparcUid"] = dataset.values("uid", "iu")
     return columns
 
 
-def _pose_columns(dataset: Dataset, alignments: _Alignments) -> dict[str, np.ndarray]:
+def _pose_columns(dataset: Dataset, alignments: Alignments) -> dict[str, np.ndarray]:
     vectors = alignments.numbers("pose", 3)
     usable = (np.abs(vectors) < _LONGEST_ROTATION_RADIANS).all(axis=1)
     if not usable.all():
@@ -186,7 +210,7 @@ def _ctf_columns(dataset: Dataset) -> dict[str, np.ndarray]:
     return columns
 
 
-def _notes(dataset: Dataset, alignments: _Alignments) -> list[str]:
+def _notes(dataset: Dataset, alignments: Alignments) -> list[str]:
     def largest(name: str, width: int) -> float:
         return float(np.abs(dataset.numbers(name, width)).max()) if name in dataset else 0.0
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from symstat.errors import InputError
 from symstat.io import limits
+from symstat.io.cs_stream import STREAM_MAGIC, read_stream
 from symstat.io.files import open_input
 
 log = logging.getLogger(__name__)
@@ -32,16 +33,20 @@ class _Part:
 
 
 class Dataset:
-    """The rows of a main file. A field comes from that file if it is there, else from the passthrough file."""
+    """The rows of a main file. A field comes from that file if it is there, else from the first passthrough."""
 
     def __init__(self, path: Path, passthrough: Path | None) -> None:
         self.path = path
         main = _Part(path, _records(path), slice(None))
         self.count = len(main.records)
-        joined = _join(main, passthrough) if passthrough else _join_usual_passthrough(main)
+        joined = [_join(main, passthrough)] if passthrough else []
+        joined += _join_usual_passthroughs(main, joined)
         self.main_fields = main.records.dtype.names or ()
-        self.has_passthrough = joined is not None
-        self._homes = {name: part for part in (joined, main) if part for name in part.records.dtype.names or ()}
+        self.has_passthrough = bool(joined)
+        self.paths = [part.path for part in (main, *joined)]
+        self._homes: dict[str, _Part] = {}
+        for part in (main, *joined):
+            self._homes.update({name: part for name in part.records.dtype.names or () if name not in self._homes})
 
     @property
     def fields(self) -> list[str]:
@@ -49,6 +54,14 @@ class Dataset:
 
     def __contains__(self, name: str) -> bool:
         return name in self._homes
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Of one row's value."""
+        return self._homes[name].records.dtype[name].shape
+
+    def take(self, name: str, rows: np.ndarray) -> np.ndarray:
+        part = self._homes[name]
+        return np.array(part.records[name][rows if isinstance(part.rows, slice) else part.rows[rows]])
 
     def numbers(self, name: str, *shape: int) -> np.ndarray:
         with np.errstate(invalid="ignore"):
@@ -71,12 +84,9 @@ class Dataset:
 def _records(path: Path) -> np.ndarray:
     with open_input(path) as file:
         start = file.read(len(NUMPY_MAGIC))
-        if start[1:] == b"CSDAT":
-            raise InputError(
-                f"{path} is in cryoSPARC's compressed stream format. Load it with cryosparc-tools and save it again "
-                "in the default NumPy format."
-            )
         file.seek(0)
+        if start[1:] == STREAM_MAGIC[1:]:
+            return read_stream(path, file)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # NumPy remarks on headers written by Python 2, as cryoSPARC 2's are
@@ -126,27 +136,35 @@ def _join(main: _Part, path: Path) -> _Part:
     return _Part(path, records, first_rows[places])
 
 
-def _join_usual_passthrough(main: _Part) -> _Part | None:
+def _join_usual_passthroughs(main: _Part, given: list[_Part]) -> list[_Part]:
+    """All that go with the main file by name. Beside one that was given, only those that add a field."""
+    known, found = {name for part in (main, *given) for name in part.records.dtype.names or ()}, []
     for candidate in sorted(main.path.parent.glob("*passthrough*.cs")):
         if _belong_together(main.path.stem, candidate.stem):
             try:
                 part = _join(main, candidate)
             except InputError as error:
-                # The main file alone may lack the CTF, and would then be misread as having none.
-                if not {"blob/path", "ctf/df1_A"} <= set(main.records.dtype.names or ()):
+                # Without it the CTF may be lacking, and the particles would then be misread as having none.
+                if not {"blob/path", "ctf/df1_A"} <= known:
                     raise
-                log.warning("The passthrough file %s is not used: %s", candidate.name, error)
+                if not given:
+                    log.warning("The passthrough file %s is not used: %s", candidate.name, error)
             else:
-                log.info("Joined the passthrough file %s.", candidate)
-                return part
-    return None
+                if not given or not set(part.records.dtype.names or ()) <= known:
+                    log.info("Joined the passthrough file %s.", candidate)
+                    known.update(part.records.dtype.names or ())
+                    found.append(part)
+    return found
 
 
 def _belong_together(main: str, passthrough: str) -> bool:
     """J24_005_particles goes with J24_passthrough_particles, and particles with particles_passthrough."""
     if "passthrough" in main:
         return False
-    if [word for word in passthrough.split("_") if word != "passthrough"] == main.split("_"):
+    if [word for word in passthrough.split("_") if word != "passthrough"] in (
+        main.split("_"),
+        *([*main.split("_"), group] for group in ("blob", "ctf", "location")),
+    ):
         return True
     job, other_job = (re.findall(r"(?:^|_)J(\d+)_", name)[:1] for name in (main, passthrough))
     subset, other_subset = (re.findall(r"(class|split)_0*(\d+)", name) for name in (main, passthrough))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Mapping, Sequence
 
@@ -49,6 +48,7 @@ def interpret(
     signs = values.read(labels.IMAGE_SIGN, 1)
     values.require(labels.IMAGE_SIGN, np.abs(signs) == 1, "1 or -1")
     halves = values.read(labels.HALF_SET, 0)
+    doubts = _doubts(values, angles, halves, ctf)
     return Particles(
         path=path,
         source=source,
@@ -60,7 +60,8 @@ def interpret(
         image_sign=np.where(signs < 0, -1, 1),
         half_sets=np.where(np.isin(halves, (1, 2)), halves, 0).astype(int),
         optics_groups=values.read(labels.OPTICS_GROUP, 1).astype(int),
-        notes=(*notes, *_notes(values, angles, halves, ctf)),
+        notes=(*notes, *doubts, *_notes(values)),
+        warnings=tuple(doubts),
         table=table,
         optics=optics,
         file_rows=np.arange(1, len(table) + 1),
@@ -72,8 +73,7 @@ def interpret(
 
 def without_optical_columns(particles: Particles) -> Particles:
     """Drop per-particle copies of the optics, which a table that we made ourselves has no need to keep."""
-    kept = {label: column for label, column in particles.table.columns.items() if label not in labels.OF_OPTICS}
-    return replace(particles, table=replace(particles.table, columns=kept))
+    return particles.without(labels.OF_OPTICS)
 
 
 class _Values:
@@ -179,7 +179,7 @@ def _magnification(values: _Values) -> np.ndarray | None:
     return np.column_stack(entries).reshape(-1, 2, 2)
 
 
-def _notes(values: _Values, angles: np.ndarray, halves: np.ndarray, ctf: CtfParameters | None) -> list[str]:
+def _doubts(values: _Values, angles: np.ndarray, halves: np.ndarray, ctf: CtfParameters | None) -> list[str]:
     notes = []
     zero_poses = np.count_nonzero(~angles.any(axis=1))
     if zero_poses > max(1, _MANY_ZERO_POSES * len(angles)):
@@ -190,6 +190,11 @@ def _notes(values: _Values, angles: np.ndarray, halves: np.ndarray, ctf: CtfPara
         notes.append(f"Values of {values.name(labels.HALF_SET)} other than 1 and 2 count as no half set.")
     if ctf is None:
         notes.append("The file gives no defocus, so the images are taken to have no CTF.")
+    return notes
+
+
+def _notes(values: _Values) -> list[str]:
+    notes = []
     terms = [
         label
         for label in (*labels.BEAM_TILT, *labels.ZERNIKE)

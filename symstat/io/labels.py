@@ -5,6 +5,19 @@ ANGLES = ("rlnAngleRot", "rlnAngleTilt", "rlnAnglePsi")
 ANGLE_PRIORS = ("rlnAngleRotPrior", "rlnAngleTiltPrior", "rlnAnglePsiPrior")
 ORIGINS_ANGSTROM = ("rlnOriginXAngst", "rlnOriginYAngst")
 ORIGINS_PIXELS = ("rlnOriginX", "rlnOriginY")
+ORIGIN_PRIORS_ANGSTROM = ("rlnOriginXPriorAngst", "rlnOriginYPriorAngst")
+ORIGIN_PRIORS_PIXELS = ("rlnOriginXPrior", "rlnOriginYPrior")
+# What a job says about a particle at the mate that it gave it.
+OF_CHOSEN_MATES = (
+    *("symstatFeatureProbability", "symstatSiteProbability", "symstatMateProbability", "symstatStructure"),
+    *(
+        "symstatCopies",
+        "symstatCount",
+        "symstatArrangement",
+        "symstatArrangementProbability",
+        "symstatStateProbability",
+    ),
+)
 COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
 HALF_SET = "rlnRandomSubset"
 IMAGE_SIGN = "symstatImageSign"
@@ -40,6 +53,7 @@ OF_OPTICS = (
 )
 ALL = (
     *(IMAGE_NAME, *ANGLES, *ANGLE_PRIORS, *ORIGINS_ANGSTROM, *ORIGINS_PIXELS, HALF_SET, IMAGE_SIGN),
+    *(*ORIGIN_PRIORS_ANGSTROM, *ORIGIN_PRIORS_PIXELS),
     *(DEFOCUS_U, DEFOCUS_V, DEFOCUS_ANGLE, PHASE_SHIFT, B_FACTOR, CTF_SCALE),
     *(OPTICS_GROUP, OPTICS_GROUP_NAME, DETECTOR_PIXEL_MICRONS, DETECTOR_MAGNIFICATION, DIMENSIONALITY),
     *OF_OPTICS,

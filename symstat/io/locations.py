@@ -24,11 +24,16 @@ class ImageLocations(NamedTuple):
     stacks: np.ndarray  # (N,), an index into `stack_names`
     numbers: np.ndarray  # (N,), from 1, or WHOLE_FILE, or BAD_INDEX
 
-    def first_rows(self) -> np.ndarray:
-        """The first row of each distinct image. A name that cannot be understood counts as distinct."""
+    def first_row_of_each(self) -> np.ndarray:
+        """(N,) the first row that shows each row's image. A name that cannot be understood counts as distinct."""
         keys = (self.stacks << 32) + self.numbers - WHOLE_FILE
         keys = np.where(self.numbers == BAD_INDEX, -1 - np.arange(len(keys)), keys)
-        return np.sort(np.unique(keys, return_index=True)[1])
+        _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+        return firsts[places]
+
+    def first_rows(self) -> np.ndarray:
+        """The first row of each distinct image."""
+        return np.unique(self.first_row_of_each())
 
 
 def parse_image_names(names: list[bytes]) -> ImageLocations:

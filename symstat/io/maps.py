@@ -16,7 +16,7 @@ from symstat.io.image_headers import HEADER_BYTES, mrc_header, parse_layout
 log = logging.getLogger(__name__)
 
 _VOXEL_TOLERANCE = 1e-3
-_LABEL = b"Written by symstat"  # mrcfile's label has the time, which makes equal results differ
+LABEL = b"Written by symstat"  # mrcfile's label has the time, which makes equal results differ
 
 
 def read_map(path: PathLike) -> tuple[np.ndarray, float | None]:
@@ -83,7 +83,7 @@ def start_stack(path: PathLike, count: int, box: int, pixel_size_angstrom: float
     with mrcfile.new_mmap(path, (count, box, box), mrc_mode=2, overwrite=True) as stack:
         stack.set_image_stack()
         stack.voxel_size = pixel_size_angstrom
-        stack.header.label[0] = _LABEL
+        stack.header.label[0] = LABEL
         return int(stack.header.nbytes)
 
 
@@ -98,4 +98,4 @@ def _write(path: PathLike, values: np.ndarray, pixel_size_angstrom: float, stack
         if stack:
             mrc.set_image_stack()
         mrc.voxel_size = pixel_size_angstrom
-        mrc.header.label[0] = _LABEL
+        mrc.header.label[0] = LABEL

@@ -12,10 +12,13 @@ import numpy as np
 
 from symstat.imaging.ctf import CtfParameters
 from symstat.io import cells, labels
+from symstat.io.cs_file import Dataset
 from symstat.io.locations import ImageLocations, StackSearch, parse_image_names
 from symstat.io.star import Table
 
 log = logging.getLogger(__name__)
+
+_RECENTRED_ANGSTROM = 6.0  # a local refinement of the copies moves them by less
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +48,8 @@ class Particles:
     stack_search: StackSearch
     image_refusals: tuple[str, ...] = ()
     other_tables: tuple[Table, ...] = ()
+    dataset: Dataset | None = None  # of a .cs file, whose rows `file_rows` count
+    warnings: tuple[str, ...] = ()  # for image jobs, whose conclusion they can change
 
     def __len__(self) -> int:
         return len(self.poses)
@@ -84,6 +89,11 @@ class Particles:
             file_rows=self.file_rows[picked],
         )
 
+    def without(self, unwanted: Sequence[str]) -> Particles:
+        """Less those particle columns."""
+        columns = {label: column for label, column in self.table.columns.items() if label not in unwanted}
+        return replace(self, table=replace(self.table, columns=columns))
+
     def unique_images(self) -> Particles:
         """The first row of each image, which undoes a symmetry expansion."""
         if self.image_locations is None:
@@ -97,7 +107,17 @@ class Particles:
             len(self),
             len(first_rows),
         )
-        return self.take(first_rows)
+        firsts = self.image_locations.first_row_of_each()
+        repeated = firsts != np.arange(len(self))
+        gaps = np.linalg.norm(self.origins_angstrom[repeated] - self.origins_angstrom[firsts[repeated]], axis=1)
+        if not (gap := np.median(np.nan_to_num(gaps))) > _RECENTRED_ANGSTROM:
+            return self.take(first_rows)
+        recentred = (
+            f"The copies of an image in {self.path} differ in origin, by about {gap:.0f} A. They were expanded and "
+            "then recentred on a subunit, so the symmetry's axes no longer pass through the origin. Give the particles "
+            "from before the expansion."
+        )
+        return replace(self.take(first_rows), image_refusals=(recentred, *self.image_refusals))
 
 
 def row_indices(rows: np.ndarray | Sequence[int] | slice, count: int) -> np.ndarray:

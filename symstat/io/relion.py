@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from symstat.errors import InputError
 from symstat.io import labels, limits
 from symstat.io.interpret import interpret
@@ -14,6 +16,7 @@ from symstat.io.star import Table, read_star
 
 CRYOSPARC_COMMENT = "symstat poses follow the symmetry axes of cryoSPARC"
 _SPELLINGS = {label.lower(): label for label in labels.ALL}
+_GROUP_NAME, _TILTS = "rlnGroupName", (3, 150)
 _DATA_FILE = "rlnExperimentalDataStarFile"
 
 
@@ -24,6 +27,7 @@ def read_relion(path: Path, pixel_size_angstrom: float | None, stack_search: Sta
     optics = _optics_table(path, [other for other in tables if other is not table])
     limits.check_row_count(path, len(table))
     _refuse_subtomograms(path, table, optics)
+    _refuse_tilt_series(path, table)
     _refuse_helices(path, table)
     _require_3d_angles(path, table)
     return interpret(
@@ -89,6 +93,27 @@ def _refuse_subtomograms(path: Path, table: Table, optics: Table | None) -> None
     if signs:
         raise InputError(
             f"{path} holds subtomograms (it has {signs[0]}), which are not supported. Give single-particle images."
+        )
+
+
+def _refuse_tilt_series(path: Path, table: Table) -> None:
+    """Warp and M give each particle's tilts one group name, and weigh each by its dose and its angle."""
+    weights = [label for label in (labels.B_FACTOR, labels.CTF_SCALE) if label in table]
+    if _GROUP_NAME not in table or len(weights) < 2:
+        return
+    _, firsts, groups, sizes = np.unique(table.columns[_GROUP_NAME], True, True, True)
+
+    def rows_that_differ(label: str) -> float:
+        return float((table.columns[label] != table.columns[label][firsts][groups]).mean())
+
+    if _TILTS[0] <= np.median(sizes) <= _TILTS[1] and min(map(rows_that_differ, weights)) > 0.5:
+        if "rlnMicrographName" in table:  # a defocus group has several particles from one micrograph
+            micrographs = np.unique(table.columns["rlnMicrographName"], return_inverse=True)[1]
+            if len(np.unique(groups * len(groups) + micrographs)) < len(groups) and micrographs.max() >= len(sizes):
+                return
+        raise InputError(
+            f"{path} holds {len(sizes)} particles, each a tilt series of about {np.median(sizes):.0f} images that "
+            f"share an {_GROUP_NAME}. Tilt series are not supported. Give single-particle images."
         )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, Iterable, Mapping, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from symstat.io.image_headers import read_stack_layout
 from symstat.io.locations import Found, find_stack, parse_image_names
 from symstat.io.optics import group_names
 from symstat.io.particles import Particles
+from symstat.io.priors import moved_angle_priors, moved_origin_priors, unmovable_priors
 from symstat.io.relion import CRYOSPARC_COMMENT
 from symstat.io.star import Table, write_star
 
@@ -41,7 +43,7 @@ def write_particles(
     `poses` and `origins_angstrom` replace the particles' own, and `columns` adds or replaces particle columns.
     Every other value is written as it was read.
     """
-    write_in_parts(path, [Changes(particles, poses, origins_angstrom, columns or {})])
+    write_in_parts(path, [Changes(particles, poses, origins_angstrom, columns or {})], warn=True)
 
 
 class Changes(NamedTuple):
@@ -61,12 +63,17 @@ def _changed_table(changes: Changes, rewrite: bool) -> Table:
         **_origin_columns(particles, origins, rewrite and changes.origins_angstrom is not None),
         **columns,
     }
-    return particles.table.with_columns(
+    dropped = unmovable_priors(particles.table) if labels.ANGLES[0] in changed else []
+    if dropped:
+        log.warning(
+            "%s cannot move with the poses without the other angles' priors, and is left out.", ", ".join(dropped)
+        )
+    return particles.without(dropped).table.with_columns(
         {label: cells.given_column(label, values, len(particles)) for label, values in changed.items()}
     )
 
 
-def write_in_parts(path: PathLike, parts: Iterable[Changes], rewrite: bool = False) -> None:
+def write_in_parts(path: PathLike, parts: Iterable[Changes], rewrite: bool = False, warn: bool = False) -> None:
     """One table from parts of one particle set. Several need `rewrite`, which gives them all the same columns."""
     remaining = iter(parts)
     first = next(remaining)
@@ -77,7 +84,10 @@ def write_in_parts(path: PathLike, parts: Iterable[Changes], rewrite: bool = Fal
     stacks = _first_stacks(particles, table)
     root = next((found.root for found in stacks.values()), particles.stack_search.recorded)
     comments = ([root.as_comment()] if root else []) + [CRYOSPARC_COMMENT] * (particles.source == "cryosparc")
-    tables = [*particles.other_tables, _completed_optics(particles, table, stacks), table]
+    optics = _completed_optics(particles, table, stacks)
+    if warn:
+        warn_of_lacking_optics(particles, optics)
+    tables = [*particles.other_tables, optics, table]
     with replacing(path) as scratch, open(scratch, "wb") as file:
         write_star(file, tables, comments, (_changed_table(part, rewrite) for part in remaining))
 
@@ -90,14 +100,7 @@ def _pose_columns(particles: Particles, poses: np.ndarray, rewrite: bool) -> dic
         as_read = euler_degrees_to_poses(np.column_stack([particles.table.numbers(label) for label in labels.ANGLES]))
         if np.abs(as_read - matrices).max(initial=0) < _SAME_POSE:
             return {}
-    priors = [label for label in labels.ANGLE_PRIORS if label in particles.table]
-    if priors:
-        log.warning(
-            "The columns %s are copied as they were, and RELION centres local searches on them. Remove them before "
-            "refining from the new poses.",
-            ", ".join(priors),
-        )
-    return dict(zip(labels.ANGLES, poses_to_euler_degrees(matrices).T))
+    return {**dict(zip(labels.ANGLES, poses_to_euler_degrees(matrices).T)), **moved_angle_priors(particles, matrices)}
 
 
 def _origin_columns(particles: Particles, origins: np.ndarray, rewrite: bool) -> dict[str, np.ndarray]:
@@ -115,7 +118,7 @@ def _origin_columns(particles: Particles, origins: np.ndarray, rewrite: bool) ->
             columns[in_angstrom] = values
             if in_pixels in table:
                 columns[in_pixels] = values / particles.pixel_size_angstrom
-    return columns
+    return {**columns, **moved_origin_priors(particles, origins)} if columns else {}
 
 
 def _first_stacks(particles: Particles, table: Table) -> dict[int, Found]:
@@ -142,12 +145,32 @@ def _completed_optics(particles: Particles, table: Table, stacks: dict[int, Foun
                 boxes[group] = read_stack_layout(found.path).width
         if boxes:
             defaults[labels.BOX] = np.array([boxes.get(group, max(boxes.values())) for group in groups.tolist()])
-    optics = optics.with_columns({label: column for label, column in defaults.items() if label not in optics})
-    lacking = [label for label in (labels.PIXEL_SIZE, labels.BOX, *_USUAL_MICROSCOPE) if label not in optics]
-    if lacking and labels.IMAGE_NAME in table:
+    return optics.with_columns({label: column for label, column in defaults.items() if label not in optics})
+
+
+def completed_optics(particles: Particles) -> Table:
+    """The optics table as it is written."""
+    return _completed_optics(particles, particles.table, _first_stacks(particles, particles.table))
+
+
+def stack_root(particles: Particles) -> Path | None:
+    """The folder from which the image names lead to the stacks."""
+    return next((found.root.folder for found in _first_stacks(particles, particles.table).values()), None)
+
+
+def warn_of_lacking_optics(particles: Particles, optics: Table) -> None:
+    if labels.IMAGE_NAME not in particles.table:
+        return
+    if labels.PIXEL_SIZE not in optics:
+        log.warning(
+            "%s gives no pixel size (%s), which RELION needs. Run again with --pixel-size. Do not add it to the output "
+            "by hand: RELION would then ignore every shift that is in pixels.",
+            particles.path,
+            labels.PIXEL_SIZE,
+        )
+    if lacking := [label for label in (labels.BOX, *_USUAL_MICROSCOPE) if label not in optics]:
         log.warning(
             "Neither %s nor a stack gives %s. Add that to the optics table of the output before using it in RELION.",
             particles.path,
             ", ".join(lacking),
         )
-    return optics

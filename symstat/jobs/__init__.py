@@ -25,6 +25,7 @@ class Job:
     purpose: str
     every_row: bool = False
     prints: bool = False
+    example: str = "--sym C4 --out result"
 
     @property
     def reads_images(self) -> bool:
@@ -37,14 +38,50 @@ class Job:
 
 
 JOBS = [
-    Job("stats", options.StatsOptions, "mean and variance of the orientations under the symmetry", True, True),
-    Job("cluster", options.ClusterOptions, "cluster the orientations under the symmetry"),
-    Job("classify", options.ClassifyOptions, "class averages that show an asymmetric feature"),
-    Job("locate", options.LocateOptions, "test for an asymmetric feature, find its site and each particle's true pose"),
     Job(
-        "relax", options.RelaxOptions, "test the whole particle for a lower symmetry, name it, and find each true pose"
+        "explore",
+        options.ExploreOptions,
+        "start here: find which kind of asymmetry there is, and give that job's answer",
+        example="--sym I2 --out explored",
     ),
-    Job("subunits", options.SubunitsOptions, "give each subunit a state, count them, and test if neighbours agree"),
+    Job(
+        "stats",
+        options.StatsOptions,
+        "mean and variance of the orientations under the symmetry",
+        every_row=True,
+        prints=True,
+        example="--sym D2 --space rotation --json",
+    ),
+    Job(
+        "cluster",
+        options.ClusterOptions,
+        "cluster the orientations under the symmetry",
+        example="--sym I2 --clusters 10 --out views",
+    ),
+    Job(
+        "classify",
+        options.ClassifyOptions,
+        "class averages that show an asymmetric feature",
+        example="--sym I2 --out classes",
+    ),
+    Job(
+        "locate",
+        options.LocateOptions,
+        "test for an asymmetric feature, find its site and each particle's true pose",
+        example="--sym I2 --min-probability 0.9 --out located",
+    ),
+    Job(
+        "relax",
+        options.RelaxOptions,
+        "test the whole particle for a lower symmetry, name it, and find each true pose",
+        example="--sym D7 --out relaxed",
+    ),
+    Job(
+        "subunits",
+        options.SubunitsOptions,
+        "give each subunit a state, count them, and test if neighbours agree",
+        example="--sym C3 --count 1,2 --extract --out states",
+    ),
 ]
 
 

@@ -136,6 +136,7 @@ def classify(
             "rounds": np.concatenate([outcome.rounds for outcome in outcomes]),
         },
         {
+            "symmetric.mrc": prepared.consensus.model.projector.volume,
             "classes.mrcs": np.concatenate([outcome.images.averages for outcome in outcomes]),
             "differences.mrcs": np.concatenate([outcome.images.differences for outcome in outcomes]),
         },

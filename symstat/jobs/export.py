@@ -53,10 +53,10 @@ def add_confident(result: Result, certainty: np.ndarray, least: float) -> None:
 
 
 def warn_of_crowded_views(result: Result, directions: np.ndarray, group: PointGroup) -> None:
-    """If two particles share an asymmetric unit more than twice as often as by chance."""
+    """If two particles share an asymmetric unit far more often than by chance: twice, where the group allows that."""
     directions = directions[:: len(directions) // 10000 + 1]
     counts = np.bincount((directions @ (group.matrices @ group.unit_centre).T).argmax(axis=1))
-    if group.order * counts @ (counts - 1) > 2 * len(directions) ** 2:
+    if group.order * counts @ (counts - 1) > min(2, 1 + (group.order - 1) / 4) * len(directions) ** 2:
         result.warn(
             "The assigned views crowd into few of the symmetry's units. Either the feature decides how particles lie "
             "in the ice, or something that is tied to the image was taken for it. Look at the class averages.",

@@ -8,21 +8,19 @@ from typing import Iterator
 import numpy as np
 
 from symstat.batches import joined, sample_of, split
-from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
-from symstat.io import ImageStacks, Particles, labels
+from symstat.io import Particles, labels
+from symstat.jobs.analysis import Analysis
 from symstat.jobs.extraction import Subparticles, extract
 from symstat.jobs.patch_passes import Refinement, refine_in_patches
-from symstat.jobs.preparation import Prepared
 from symstat.models.local.scorer import USED_BAND
-from symstat.models.source import Residuals
 from symstat.models.states import thresholds
 from symstat.models.states.counting import Census
 from symstat.models.states.final import Final, Task, counted_particles, fit_census, label, labelling_prior
 from symstat.models.states.model import StateModel
 from symstat.models.whole.regions import region_mask
 from symstat.options import SubunitsOptions
-from symstat.results.describe_states import describe_states
+from symstat.results.describe_states import describe_states, job_for_pattern
 from symstat.results.folder import Result, Table
 from symstat.symmetry import PointGroup
 
@@ -30,19 +28,12 @@ _ROWS_AT_ONCE = 100_000
 
 
 def export_states(
-    work: Workspace,
-    result: Result,
-    prepared: Prepared,
-    source: Residuals,
-    particles: Particles,
-    stacks: ImageStacks,
-    final: Final,
-    fine: Grid | None,
-    options: SubunitsOptions,
+    analysis: Analysis, result: Result, final: Final, fine: Grid | None, options: SubunitsOptions
 ) -> None:
     """Add the states, their census, the maps and the particle sets to a result that holds the input particles."""
-    images, copies, seed, sign = prepared.images, final.model.copies, options.seed, prepared.consensus.sign
-    finer = refine_in_patches(work, source, images, particles, stacks, final, fine, sign, seed) if fine else None
+    work, source = analysis.work, analysis.source
+    images, copies, seed = analysis.prepared.images, final.model.copies, options.seed
+    finer = refine_in_patches(analysis, final, fine) if fine else None
 
     def tasks(most: int) -> list[Task]:
         return [
@@ -59,8 +50,7 @@ def export_states(
     probabilities = joined(work.map_with_checkpoints("labels", task, everyone, "Classifying subunits")).probabilities
     states, certainty = probabilities.argmax(axis=1).astype(np.int8), probabilities.max(axis=1)
     result.summary.update(describe_states(census, copies, states, certainty))
-    if result.summary["one_arrangement"]:
-        result.summary["better_job"] = result.summary["better_job"] or "relax"
+    result.summary["better_job"] = result.summary["better_job"] or job_for_pattern(census)
     _add_maps(result, final.model, prior.amplitude, census, finer)
 
     usable, half_sets = result.tables["particles.star"].particles, images.half_sets[images.rows]
@@ -73,7 +63,7 @@ def export_states(
         owners, own = np.nonzero(wanted)
         columns = {**_state_columns(states[wanted] + 1, certainty[wanted]), labels.HALF_SET: half_sets[owners]}
         chosen = Subparticles(images.rows[owners], copies.group.matrices, copies.cosets[own, 0], columns)
-        extract(work, result, prepared, particles, stacks, chosen, copies.centre_angstrom, options)
+        extract(analysis, result, chosen, copies.centre_angstrom, options)
 
 
 def _state_columns(states: np.ndarray, certainty: np.ndarray) -> dict[str, np.ndarray]:

@@ -82,8 +82,11 @@ def export_structure(
         )
     if len(model.subgroup) > 1:
         rotation = as_point_group(group, model.subgroup)[1]
-        result.tables["standard.star"] = Table(replace(particles, source="relion"), poses @ rotation.T, columns)
+        result.tables["standard.star"] = Table(
+            replace(particles, source="relion", dataset=None), poses @ rotation.T, columns
+        )
         result.images["standard.mrc"] = rotated_map(result.images["asymmetric.mrc"], rotation)
+        result.images["standard_mask.mrc"] = rotated_map(result.images["mask.mrc"], rotation).clip(0, 1)
     else:
         export.warn_of_crowded_views(result, poses[:, 2], group)
     if options.min_probability is not None:

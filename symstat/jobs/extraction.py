@@ -19,9 +19,9 @@ from symstat.imaging.projection import Projector
 from symstat.io import ImageStacks, Particles, labels
 from symstat.io.maps import start_stack
 from symstat.io.optics import optics_rows
+from symstat.jobs.analysis import Analysis
 from symstat.jobs.export import recentred
 from symstat.jobs.images import StackBatch, recorded_ctfs
-from symstat.jobs.preparation import Prepared
 from symstat.options import ExtractOptions
 from symstat.results.folder import Result, Table
 
@@ -79,16 +79,10 @@ def check_extraction(
 
 
 def extract(
-    work: Workspace,
-    result: Result,
-    prepared: Prepared,
-    particles: Particles,
-    stacks: ImageStacks,
-    chosen: Subparticles,
-    site_angstrom: np.ndarray,
-    options: ExtractOptions,
+    analysis: Analysis, result: Result, chosen: Subparticles, site_angstrom: np.ndarray, options: ExtractOptions
 ) -> None:
     """Add the stack and its STAR file to the result. Protein is white in it."""
+    work, prepared, particles, stacks = analysis.work, analysis.prepared, analysis.particles, analysis.stacks
     count, box, grid = len(chosen.rows), _box(particles, stacks, options), prepared.images.grid
     if count == 0:
         return result.warn("No subunit is in the states to extract, so no sub-particles are written.")
@@ -164,4 +158,4 @@ def _cropped(particles: Particles, shifts: np.ndarray, box: int) -> Particles:
             pixel = optics.numbers(_MICROGRAPH_PIXEL)[optics_rows(particles.path, table, optics)]
             columns[label] = table.numbers(label) + steps * particles.pixel_size_angstrom / pixel
     optics = optics.with_columns({labels.BOX: np.full(len(optics), box)})
-    return replace(particles, table=replace(table, columns=columns), optics=optics)
+    return replace(particles, table=replace(table, columns=columns), optics=optics, dataset=None)

@@ -121,7 +121,7 @@ def load_images(
 ) -> ImageSet:
     """Read the wanted rows into a scratch file. Blank and non-finite images are left out."""
     for note in particles.notes:
-        log.info("%s", note)
+        log.log(logging.WARNING if note in particles.warnings else logging.INFO, "%s", note)
     magnification = magnification_that_matters(particles, grid)
     work.require_shared(work.folder)
     work.require_shared(stacks.files[0])
@@ -131,7 +131,9 @@ def load_images(
         work.map_with_checkpoints("read", partial(_store_batch, file, grid), batches, "Reading images", file)
     )
     if not usable.all():
-        numbers = ", ".join(str(row + 1) for row in wanted[~usable][:10]) + (" ..." if (~usable).sum() > 10 else "")
+        numbers = ", ".join(str(particles.file_rows[row]) for row in wanted[~usable][:10]) + (
+            " ..." if (~usable).sum() > 10 else ""
+        )
         if (~usable).sum() > max(_MOST_UNUSABLE * len(wanted), 1):
             raise InputError(
                 f"{(~usable).sum()} of {len(wanted)} images of {particles.path} are blank or not finite "
@@ -145,7 +147,8 @@ def _half_sets(particles: Particles, seed: int) -> np.ndarray:
     counts = np.bincount(particles.half_sets, minlength=3)
     if counts[0] == 0 and counts[1:3].min() >= len(particles) / 4:
         return particles.half_sets
-    log.info("The particles have no two usable half sets, so they are split at random.")
+    level = logging.WARNING if counts[1:3].all() else logging.INFO
+    log.log(level, "The particles have no two usable half sets, so they are split at random.")
     return np.random.default_rng(seed).permutation(len(particles)) % 2 + 1
 
 

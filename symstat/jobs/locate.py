@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,17 +13,17 @@ from symstat.execution.memory import fit_to_budget
 from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
 from symstat.io import ImageStacks, Particles
+from symstat.jobs.analysis import Analysis, analysed
 from symstat.jobs.export_site import export_site
 from symstat.jobs.extraction import Subparticles, check_extraction, extract
 from symstat.jobs.images import choose_grid
-from symstat.jobs.preparation import map_on_grid, prepare, store_residuals
+from symstat.jobs.preparation import map_on_grid, prepare
 from symstat.models.judgement import VARIATION
 from symstat.models.local.region import Region
 from symstat.models.local.search import search_points, search_spacing_pixels
-from symstat.models.local.sites import SiteSearch
+from symstat.models.local.sites import Findings, SiteSearch
 from symstat.models.mass import density_per_kda
-from symstat.models.rivals import rival_of_doubt, rival_of_site
-from symstat.models.source import Residuals
+from symstat.models.rivals import Rival, rival_of_doubt, rival_of_site
 from symstat.models.states.search import Request
 from symstat.options import LocateOptions
 from symstat.results.describe import describe_rival, describe_search, two_digits, unsearched
@@ -41,47 +42,57 @@ def locate(
     _check(particles, grid, group, options)
     mask = map_on_grid(options.search_mask, grid) if options.search_mask else None
     region = Region(grid, options.radii_angstrom, mask)
-    points = _allowed_points(region, group)
+    _allowed_points(region, group)
     check_extraction(work, particles, stacks, options, 1)
     fit_to_budget(work, len(particles), grid)
     prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)))
-    images, consensus = prepared.images, prepared.consensus
     result = prepared.result("locate", particles, unsearched())
     result.arrays.update(search_points=np.zeros((0, 3)), search_evidence=np.zeros(0))
-    if consensus.better_symbol is None:
-        residuals = store_residuals(work, prepared, options.seed)
-        source = Residuals.surveyed(work, residuals, images.rows, group, consensus, options.seed)
-        halves = images.shuffled_halves(options.seed)
-        search = SiteSearch(work, source, halves, points, region, options.significance, options.seed)
-        found = search.find(options.max_sites, options.feature_radius_angstrom)
-        limit = None if found.sites else search.limit_kda(found)
-        per_kda = density_per_kda(source.symmetric.volume, grid)
-        result.summary.update(describe_search(found, limit, per_kda, source.surroundings.crowded))
-        first = found.first_search
-        result.arrays.update(search_points=first.points * grid.pixel_angstrom, search_evidence=first.evidence)
-        if found.sites:
-            log.info("A site holds on particles that the search did not see: p = %.2g.", found.p_value)
-            rival = work.checkpoint("rival", partial(rival_of_site, work, source, halves, found.sites[0], options.seed))
-            result.summary.update(describe_rival(rival))
-            result.summary["whole_particle_gain"] = two_digits(rival.factor) if rival.job == "relax" else None
-            export_site(work, result, images, source, found.sites[0], options)
-            if options.extract:
-                mates = Subparticles(
-                    images.rows, group.matrices, result.arrays["operators"], result.tables["particles.star"].columns
-                )
-                site = found.sites[0].feature.template.centre * grid.pixel_angstrom
-                extract(work, result, prepared, particles, stacks, mates, site, options)
-        for doubt in [] if found.sites else [own for own in found.doubts if own.cause == VARIATION]:
-            request = Request(significance=options.significance, seed=options.seed)
-            other = partial(rival_of_doubt, work, source, halves, doubt.position_angstrom, request)
-            result.summary.update(describe_rival(work.checkpoint("rival", other)))
-        work.discard(residuals)
+    with analysed(work, result, particles, stacks, prepared, group, options.seed) as analysis:
+        if analysis is not None:
+            conclude(analysis, result, search_site(analysis, options, region), options)
     if not result.summary["detected"] and (
         options.subparticles or options.extract or options.min_probability is not None
     ):
         result.warn("No feature was detected, so there are no sub-particles or confident particles to write.")
-    result.arrays["directions"] = result.tables["particles.star"].poses[:, 2].astype(np.float32)
     return result
+
+
+class Outcome(NamedTuple):
+    search: SiteSearch
+    found: Findings
+    rival: Rival
+
+
+def search_site(analysis: Analysis, options: LocateOptions, region: Region) -> Outcome:
+    work, source, halves, seed = analysis.work, analysis.source, analysis.halves, options.seed
+    search = SiteSearch(work, source, halves, _allowed_points(region, source.group), region, options.significance, seed)
+    found = search.find(options.max_sites, options.feature_radius_angstrom)
+    varying = [doubt.position_angstrom for doubt in found.doubts if doubt.cause == VARIATION]
+    if found.sites:
+        rival = partial(rival_of_site, work, source, halves, found.sites[0], seed)
+    elif varying:
+        request = Request(significance=options.significance, seed=seed)
+        rival = partial(rival_of_doubt, work, source, halves, varying[0], request)
+    else:
+        rival = partial(Rival)
+    return Outcome(search, found, work.checkpoint("site-rival", rival))
+
+
+def conclude(analysis: Analysis, result: Result, outcome: Outcome, options: LocateOptions) -> None:
+    (search, found, rival), source, images = outcome, analysis.source, analysis.prepared.images
+    grid, first, limit = source.grid, found.first_search, None if found.sites else search.limit_kda(found)
+    per_kda = density_per_kda(source.symmetric.volume, grid)
+    result.summary.update(describe_search(found, limit, per_kda, source.surroundings.crowded), **describe_rival(rival))
+    result.arrays.update(search_points=first.points * grid.pixel_angstrom, search_evidence=first.evidence)
+    if found.sites:
+        log.info("A site holds on particles that the search did not see: p = %.2g.", found.p_value)
+        result.summary["whole_particle_gain"] = two_digits(rival.factor) if rival.job == "relax" else None
+        export_site(analysis.work, result, images, source, found.sites[0], options)
+        if options.extract:
+            columns = result.tables["particles.star"].columns
+            mates = Subparticles(images.rows, source.group.matrices, result.arrays["operators"], columns)
+            extract(analysis, result, mates, found.sites[0].feature.template.centre * grid.pixel_angstrom, options)
 
 
 def _check(particles: Particles, grid: Grid, group: PointGroup, options: LocateOptions) -> None:

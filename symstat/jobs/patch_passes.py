@@ -8,10 +8,9 @@ from functools import partial
 import numpy as np
 
 from symstat.batches import batch_size, joined, split, summed
-from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
-from symstat.io import ImageStacks, Particles
-from symstat.jobs.images import ImageSet, StackBatch, magnification_that_matters, read_raw
+from symstat.jobs.analysis import Analysis
+from symstat.jobs.images import StackBatch, magnification_that_matters, read_raw
 from symstat.models.source import Residuals
 from symstat.models.states import thresholds
 from symstat.models.states.final import Final, Task, label
@@ -29,18 +28,10 @@ class Refinement:
     evidence: PatchEvidence
 
 
-def refine_in_patches(
-    work: Workspace,
-    source: Residuals,
-    images: ImageSet,
-    particles: Particles,
-    stacks: ImageStacks,
-    final: Final,
-    grid: Grid,
-    sign: int,
-    seed: int,
-) -> Refinement:
+def refine_in_patches(analysis: Analysis, final: Final, grid: Grid) -> Refinement:
     """Each half set is scored with the templates of the other."""
+    work, source, particles, stacks = analysis.work, analysis.source, analysis.particles, analysis.stacks
+    images, sign = analysis.prepared.images, analysis.prepared.consensus.sign
     magnification, size, copies = magnification_that_matters(particles, grid), batch_size(grid.size), final.model.copies
 
     def tasks(rows: np.ndarray) -> list[list[StackBatch]]:
@@ -52,7 +43,7 @@ def refine_in_patches(
 
     def fitted() -> np.ndarray:
         sums, probabilities = [], []
-        for rows in images.shuffled_halves(seed):
+        for rows in analysis.halves:
             own = tasks(rows[: thresholds.FINE_SUBUNITS // (2 * copies.group.order)])
             found = list(work.map(partial(_gather, source, final, patches), own, "Fitting finer patches"))
             sums.append(summed(part for part, _ in found))

@@ -17,6 +17,7 @@ from symstat.imaging.reconstruction import ball_mask
 from symstat.imaging.resample import crop_map
 from symstat.imaging.spectra import Whitened
 from symstat.io import ImageStacks, Particles, read_map
+from symstat.io.cryosparc import explicit_symbol
 from symstat.jobs.images import ImageSet, coarse_default_warning, load_images
 from symstat.models.consensus.fit import Consensus, ResidualsOnRead, fit_consensus
 from symstat.models.rivals import Rival
@@ -145,7 +146,7 @@ def _symmetry_warning(group: PointGroup, better_symbol: str) -> str:
     if better_symbol == "C1":
         remedy = "No usual setting fits either. Check that the particles were refined with this symmetry."
     else:
-        remedy = f"{better_symbol} fits. Run again with symmetry {PointGroup.parse(better_symbol).description}."
+        remedy = f"{better_symbol} fits. Run again with symmetry {explicit_symbol(better_symbol)}."
     return f"The particles do not have the symmetry {group.symbol} on these axes. {remedy}"
 
 

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import logging
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from symstat.errors import InputError
 from symstat.io import Particles, read_particles
@@ -17,6 +19,9 @@ from symstat.results.folder import Result, Table
 from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
+
+_UNIFORM_POSES, _UNIFORM_MATES = 1000, 60000
+_IMPORT_MARKS = re.compile(r"^([0-9]{15,21}_)+|\.mrcs?$")  # cryoSPARC puts a uid before the name of an imported stack
 
 
 def stats(_work: object, particles: Particles, group: PointGroup, options: StatsOptions) -> Result:
@@ -40,6 +45,7 @@ def stats(_work: object, particles: Particles, group: PointGroup, options: Stats
         chosen = slice(None) if numbers is None else numbers == entry["number"]
         arrays["angles_to_mean_degrees"][chosen] = _degrees(poses[chosen], entry["mean"], group, options.space)
     summary = {**whole, "unique_images": len(set(particles.image_names or range(len(poses)))), **summary}
+    summary["uniform_spread_degrees"] = _uniform_spread(len(poses), group, options)
     if summary["unique_images"] < len(particles):
         log.warning("The %d rows show only %d images. Every row counts here.", len(particles), summary["unique_images"])
     return Result("stats", summary, {"particles.star": Table(particles, poses)}, arrays)
@@ -59,6 +65,13 @@ def _describe(poses: np.ndarray, group: PointGroup, options: StatsOptions) -> tu
     }, np.array(found.nearest_operators)
 
 
+def _uniform_spread(count: int, group: PointGroup, options: StatsOptions) -> float:
+    """What as many poses at random give. The symmetry alone keeps it small."""
+    count = min(count, _UNIFORM_POSES, max(_UNIFORM_MATES // group.order, 50))
+    poses = Rotation.random(count, random_state=0).as_matrix()
+    return round(_describe(poses, group, replace(options, method="local", seed=0))[0]["spread_degrees"], 2)
+
+
 def _degrees(poses: np.ndarray, others: np.ndarray, group: PointGroup, space: str) -> np.ndarray:
     """Angles on the quotient from poses to (..., 3, 3) rotations or to (..., 3) directions."""
     if space == "rotation":
@@ -68,6 +81,12 @@ def _degrees(poses: np.ndarray, others: np.ndarray, group: PointGroup, space: st
 
 def _compare(particles: Particles, group: PointGroup, options: StatsOptions) -> tuple[dict[str, Any], np.ndarray]:
     other = read_particles(str(options.compare))
+    if other.source != particles.source and group.family in "DI":
+        log.warning(
+            "The two files come from different programs, whose axes for %s may differ. They are compared as they are; "
+            "if they disagree by far, turn one with `symstat reframe` first.",
+            group,
+        )
     own_rows, other_rows = _matching_rows(particles, other)
     theirs = other.poses[other_rows] if options.space == "rotation" else other.poses[other_rows, 2]
     angles = _degrees(particles.poses[own_rows], theirs, group, options.space)
@@ -98,4 +117,4 @@ def _matching_rows(first: Particles, second: Particles) -> tuple[np.ndarray, np.
 def _image_key(name: str, whole_path: bool) -> str:
     index, _, path = name.rpartition("@")
     path = re.sub(r":mrcs?$", "", path)
-    return index.lstrip("0") + "@" + (path if whole_path else path.rpartition("/")[2])
+    return index.lstrip("0") + "@" + (path if whole_path else _IMPORT_MARKS.sub("", path.rpartition("/")[2]))

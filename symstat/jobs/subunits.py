@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,22 +13,19 @@ from symstat.execution.memory import fit_to_budget
 from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
 from symstat.io import ImageStacks, Particles
+from symstat.jobs.analysis import Analysis, analysed
 from symstat.jobs.export_states import export_states
 from symstat.jobs.extraction import check_extraction
 from symstat.jobs.images import choose_grid
-from symstat.jobs.preparation import check_operators, mask_on_grid, prepare, store_residuals
-from symstat.models.local.limit import measure_limit
-from symstat.models.local.search import search_points
-from symstat.models.rivals import rival_of_states
-from symstat.models.source import Residuals
+from symstat.jobs.preparation import check_operators, mask_on_grid, prepare
+from symstat.models.rivals import Rival, rival_of_states
 from symstat.models.states import thresholds
 from symstat.models.states.final import fit_final
 from symstat.models.states.patches import patch_grid
-from symstat.models.states.search import Request, covers_all_copies, find_states
+from symstat.models.states.search import Found, Request, covers_all_copies, find_states
 from symstat.models.whole import thresholds as whole_thresholds
-from symstat.models.whole.search import searched_images, training_and_held_out
 from symstat.options import SubunitsOptions
-from symstat.results.describe import describe_rival, two_digits
+from symstat.results.describe import describe_rival
 from symstat.results.describe_states import describe_search
 from symstat.results.folder import Result
 from symstat.symmetry import PointGroup
@@ -42,46 +40,56 @@ def subunits(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: SubunitsOptions
 ) -> Result:
     grid = choose_grid(particles, stacks.box, options.resolution_angstrom, whole_thresholds.LEAST_WORKING_SIZE)
-    request = _request(len(particles), grid, group, options)
+    request = request_of(len(particles), grid, group, options)
     check_extraction(work, particles, stacks, options, 0 if options.extract_states else group.order)
-    in_memory = min(len(particles), whole_thresholds.FINAL_PARTICLES) * 16 * len(grid.indices)
-    in_memory += min(2 * thresholds.COUNTED_BYTES, 8 * len(particles) * (options.states * group.order) ** 2)
-    in_memory += options.states * (200 * grid.size**3 + _SUBUNIT_BYTES * group.order * len(particles))
-    fit_to_budget(work, len(particles), grid, shared_bytes=in_memory)
-    chosen = options.resolution_angstrom is not None
-    fine = None if chosen else patch_grid(grid, stacks.box, float(particles.pixel_size_angstrom.max()))
+    fit_memory(work, len(particles), grid, group, options.states)
     prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)))
-    images, result = prepared.images, prepared.result("subunits", particles, describe_search(None, 0.0))
-    if prepared.consensus.better_symbol is None:
-        residuals = store_residuals(work, prepared, options.seed)
-        source = Residuals.surveyed(work, residuals, images.rows, group, prepared.consensus, options.seed)
-        training, held_out = training_and_held_out(images.rows, options.seed)
-        searched = searched_images(work, source, training, held_out)
-        found = work.checkpoint("states", partial(find_states, work, source, searched, training, held_out, request))
-        rival = work.checkpoint(
-            "rival", partial(rival_of_states, work, source, searched, [training, held_out], found, request)
-        )
-        result.summary.update(describe_search(found, options.significance), **describe_rival(rival))
-        result.summary["searched_particles"] = len(training)
-        if result.summary["detected"]:
-            log.info("The states hold on particles that the search did not see: p = %.2g.", found.judgement.p_value)
-            halves = images.shuffled_halves(options.seed)
-            fit = partial(fit_final, work, source, halves, searched, training, found.model, request)
-            final = work.checkpoint("final", fit)
-            del searched, fit
-            export_states(work, result, prepared, source, particles, stacks, final, fine, options)
-        else:
-            sets = np.array_split(training[: 2 * whole_thresholds.LOCAL_PARTICLES], 2)
-            limit = measure_limit(work, source, sets, search_points(grid, group), options.significance, options.seed)
-            result.summary["detection_limit_kda"] = limit and two_digits(limit)
-        work.discard(residuals)
+    result = prepared.result("subunits", particles, describe_search(None, 0.0))
+    with analysed(work, result, particles, stacks, prepared, group, options.seed) as analysis:
+        if analysis is not None:
+            conclude(analysis, result, search_states(analysis, request), options)
     if not result.summary["detected"] and (options.extract or options.counts):
         result.warn("No states were detected, so there are no sub-particles or chosen particles to write.")
-    result.arrays["directions"] = result.tables["particles.star"].poses[:, 2].astype(np.float32)
     return result
 
 
-def _request(count: int, grid: Grid, group: PointGroup, options: SubunitsOptions) -> Request:
+def fit_memory(work: Workspace, count: int, grid: Grid, group: PointGroup, states: int) -> None:
+    in_memory = min(count, whole_thresholds.FINAL_PARTICLES) * 16 * len(grid.indices)
+    in_memory += min(2 * thresholds.COUNTED_BYTES, 8 * count * (states * group.order) ** 2)
+    in_memory += states * (200 * grid.size**3 + _SUBUNIT_BYTES * group.order * count)
+    fit_to_budget(work, count, grid, shared_bytes=in_memory)
+
+
+class Outcome(NamedTuple):
+    request: Request
+    found: Found
+    rival: Rival
+
+
+def search_states(analysis: Analysis, request: Request) -> Outcome:
+    work, source, searched, (training, held_out) = analysis.work, analysis.source, analysis.searched, analysis.split
+    found = work.checkpoint("states", partial(find_states, work, source, searched, training, held_out, request))
+    rival = partial(rival_of_states, work, source, searched, analysis.split, found, request)
+    return Outcome(request, found, work.checkpoint("states-rival", rival))
+
+
+def conclude(analysis: Analysis, result: Result, outcome: Outcome, options: SubunitsOptions) -> None:
+    (request, found, rival), work, source, training = outcome, analysis.work, analysis.source, analysis.split[0]
+    result.summary.update(describe_search(found, options.significance), **describe_rival(rival))
+    result.summary["searched_particles"] = len(training)
+    if not result.summary["detected"]:
+        result.summary["detection_limit_kda"] = analysis.limit_kda(options.significance)
+        return
+    log.info("The states hold on particles that the search did not see: p = %.2g.", found.judgement.p_value)
+    final = work.checkpoint(
+        "final", partial(fit_final, work, source, analysis.halves, analysis.searched, training, found.model, request)
+    )
+    analysis.free_searched()
+    fine = patch_grid(source.grid, analysis.stacks.box, float(analysis.particles.pixel_size_angstrom.max()))
+    export_states(analysis, result, final, fine if options.resolution_angstrom is None else None, options)
+
+
+def request_of(count: int, grid: Grid, group: PointGroup, options: SubunitsOptions) -> Request:
     """Refuses all that can be known to fail before the images are read."""
     check_operators(group, "Classifying subunits")
     if count < _LEAST_PARTICLES * (options.states - 1):

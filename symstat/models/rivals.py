@@ -14,11 +14,12 @@ from symstat.models.interface import Scheduler
 from symstat.models.local.fit import Site
 from symstat.models.source import Residuals
 from symstat.models.states import search as states
-from symstat.models.states.fitting import Place, SiteFitter
+from symstat.models.states.fitting import Place, SiteFitter, ball
 from symstat.models.states.model import StateModel
-from symstat.models.states.thresholds import START_SIZE
+from symstat.models.states.thresholds import RADIUS_ANGSTROM, START_SIZE
 from symstat.models.whole import thresholds
 from symstat.models.whole.model import WholeModel
+from symstat.models.whole.regions import local_power
 from symstat.models.whole.search import Found, local_start
 from symstat.models.whole.support import hull_support
 from symstat.models.whole.training import Binned, Rated
@@ -126,6 +127,15 @@ def rival_of_structure(
         if better and _has_states(run, source, each.model, rows[1], request)
         else Rival()
     )
+
+
+def is_compact(images: Binned, training: np.ndarray, found: Found) -> bool:
+    """Whether one ball of a feature's size holds nearly all that a structure explains."""
+    model, held_out = found.model, images.split(training)[1]
+    grid, power = model.band.inner, local_power(model.maps[0], model.band.inner)
+    peak = (np.array(np.unravel_index(power.argmax(), power.shape))[::-1] - grid.size // 2) * grid.pixel_angstrom
+    cut = replace(model, maps=model.maps * ball(grid, peak, RADIUS_ANGSTROM), leverage=None)
+    return not _outgrows(held_out.rate(model), held_out.rate(cut))
 
 
 def rival_of_states(

@@ -18,6 +18,8 @@ _MAPS = (
 )
 _FIXED = {
     "gallery": PANELS,
+    "surfaces": "The particle in grey with its symmetry axes and, in colour, what breaks the symmetry. The maps were "
+    "fitted to show it, so the proof is the p-value. Without a map, the viewing directions are shown.",
     "rounds": "Each row follows one class's smoothed difference from a random start, as the sorting gathers images "
     "that look alike. Yellow is added density and blue is missing density. Sorting makes spots out of pure noise too, "
     "so trust only those with a red box.",

@@ -6,6 +6,8 @@ import io
 from pathlib import Path
 from typing import Any, Callable, NamedTuple
 
+from matplotlib import rc_context
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from symstat.errors import InputError
@@ -14,12 +16,15 @@ from symstat.report.directions import draw_sphere, draw_unit
 from symstat.report.gallery import draw_gallery, gallery_inches
 from symstat.report.maps import draw_projections, draw_slices, draw_variation
 from symstat.report.presentation import presentation_of
+from symstat.report.ranking import CLASSES_PER_PAGE, gallery_classes
 from symstat.report.rounds import draw_rounds
 from symstat.report.sites import draw_sites
 from symstat.report.states import draw_arrangements, draw_certainty, draw_counts, draw_states
 from symstat.report.style import blank_figure
+from symstat.report.surfaces import draw_surfaces
 from symstat.results.folder import StoredResult
 
+SURFACES = "surfaces"
 _EXPORT_DPI = 200
 
 
@@ -44,6 +49,7 @@ _KINDS = {
     "variation": _Kind("Where the particles vary", draw_variation, (10, 3.6)),
     "confidence": _Kind("Confidence in each particle", draw_confidence, (10, 3.4)),
     "copies": _Kind("Copies per particle", draw_copies, (10, 3.4)),
+    SURFACES: _Kind("The particle in 3D", draw_surfaces, (10, 4.8)),
     "states": _Kind("The states", draw_states, (8, 8.2)),
     "counts": _Kind("Subunits in a state per particle", draw_counts, (10, 3.4)),
     "arrangements": _Kind("Arrangements", draw_arrangements, (10, 4)),
@@ -54,7 +60,11 @@ _KINDS = {
 
 def figure_names(result: StoredResult) -> list[str]:
     """The figures that this result supports, the most telling first."""
-    return presentation_of(result.summary).figures(result.summary)
+    names = presentation_of(result.summary).figures(result.summary)
+    return [
+        *names,
+        *([SURFACES] if "directions" in result.arrays and not result.summary.get("fitting_symmetry") else []),
+    ]
 
 
 def figure_title(name: str) -> str:
@@ -87,12 +97,23 @@ def draw_figure(result: StoredResult, name: str, figure: Figure | None = None, *
 
 
 def save_figure(result: StoredResult, name: str, path: Path | str, **choices: Any) -> None:
-    """Write a PNG or a PDF, by the suffix of `path`. An existing file is replaced."""
+    """Write a PNG or a PDF, by the suffix of `path`. An existing file is replaced.
+
+    The gallery's `page` may be "all", for a PDF of all its pages.
+    """
     suffix = Path(path).suffix.lower()
     if suffix not in (".png", ".pdf"):
         raise InputError(f"Cannot tell the format of {path}. End the name in .png or .pdf.")
     content = io.BytesIO()
-    draw_figure(result, name, None, **choices).savefig(content, format=suffix[1:], dpi=_EXPORT_DPI)
+    with rc_context({"pdf.fonttype": 42}):  # TrueType, as journals ask
+        if choices.get("page") != "all":
+            draw_figure(result, name, None, **choices).savefig(content, format=suffix[1:], dpi=_EXPORT_DPI)
+        elif suffix == ".png":
+            raise InputError("A PNG holds one page. End the name in .pdf, or choose a page.")
+        else:
+            with PdfPages(content) as pages:
+                for page in range(max(-(-len(gallery_classes(result, choices.get("cluster"))) // CLASSES_PER_PAGE), 1)):
+                    pages.savefig(draw_figure(result, name, None, **{**choices, "page": page}), dpi=_EXPORT_DPI)
     try:
         Path(path).write_bytes(content.getvalue())
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError) as error:

@@ -20,6 +20,7 @@ from symstat.results.folder import StoredResult
 
 _COLUMNS, _PANELS = 2, ("Average", "Difference", "Overlay", "Enlarged")
 _HEADING_INCHES, _ROW_INCHES = 0.55, 1.49
+_WIDE = 1.8
 _BOX_PER_SIGMA = 7  # as classify sizes its boxes, so that the smoothing matches the feature
 
 
@@ -27,9 +28,9 @@ def gallery_inches(result: StoredResult) -> tuple[float, float]:
     return 10, _HEADING_INCHES + _ROW_INCHES * _rows(result)
 
 
-def _rows(result: StoredResult) -> int:
+def _rows(result: StoredResult, columns: int = _COLUMNS) -> int:
     """Those of a full page, so that paging moves nothing."""
-    return -(-min(len(result.summary["classes"]), CLASSES_PER_PAGE) // _COLUMNS)
+    return -(-min(len(result.summary["classes"]), CLASSES_PER_PAGE) // columns)
 
 
 def draw_gallery(figure: Figure, result: StoredResult, *, page: int = 0, cluster: int | None = None) -> None:
@@ -53,13 +54,12 @@ def draw_gallery(figure: Figure, result: StoredResult, *, page: int = 0, cluster
         + ("" if cluster is None else f" in orientation cluster {cluster}")
         + (f", {order}" if entries[ranked[0]]["highlights"] else "; none shows a feature"),
     )
-    rows, top = _rows(result), 1 - _HEADING_INCHES / figure.get_figheight()
+    # A low, wide window takes a third column, which keeps the pictures large.
+    columns = _COLUMNS + (figure.get_figwidth() > _WIDE * figure.get_figheight() and _rows(result) > 3)
+    rows, top = _rows(result, columns), 1 - _HEADING_INCHES / figure.get_figheight()
     for index, number in enumerate(numbers):
-        row, column = divmod(index, _COLUMNS)
-        across, up = (
-            (column / _COLUMNS, (column + 1) / _COLUMNS),
-            (top * (1 - (row + 1) / rows), top * (1 - row / rows)),
-        )
+        row, column = divmod(index, columns)
+        across, up = (column / columns, (column + 1) / columns), (top * (1 - (row + 1) / rows), top * (1 - row / rows))
         axes = place(figure, (0.1, 0.27, 0.1, 0.02), across, up)
         _draw_class(axes, entries[number], averages[index], differences[index], pixel_angstrom, row == 0)
 
@@ -77,13 +77,12 @@ def _draw_class(
     axes.set_axis_off()
     for box in entry["highlights"]:
         for panel in range(3):
-            red_box(axes, box["x"], box["y"], box["width"], size, panel * step)
+            red_box(axes, box["x"], box["y"], box["width"], size, panel * step, "score" not in box)
     if best:
         x, y, zoom = _window(best, size)
         middle = (size - 1) / 2
-        red_box(
-            axes, middle + (best["x"] - x) * zoom, middle + (best["y"] - y) * zoom, best["width"] * zoom, size, 3 * step
-        )
+        at = middle + (best["x"] - x) * zoom, middle + (best["y"] - y) * zoom
+        red_box(axes, *at, best["width"] * zoom, size, 3 * step, "score" not in best)
     else:
         write(axes, 3 * step + size / 2, size / 2, "no feature\nboxed", fontsize=FONT_POINTS - 1)
     scale_bar(axes, size, pixel_angstrom, on_top=any(box["y"] > size / 2 > box["x"] for box in entry["highlights"]))

@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 import base64
+import importlib.util
 import io
 import re
 from dataclasses import dataclass
 from functools import partial
+from hashlib import sha256
 from pathlib import Path
 from typing import Any, Callable, Iterable
 
 import jinja2
 
+from symstat.errors import InputError
 from symstat.report.captions import figure_caption
-from symstat.report.catalogue import draw_figure, figure_names, figure_title
+from symstat.report.catalogue import SURFACES, draw_figure, figure_names, figure_title
 from symstat.report.methods import REFERENCE, methods
+from symstat.report.pager import class_pages
 from symstat.report.presentation import presentation_of
 from symstat.report.ranking import CLASSES_PER_PAGE, class_entries
+from symstat.report.surfaces import scene_data, scene_key
 from symstat.report.tables import file_table, orientation_table, parameter_table, region_table, site_table
 from symstat.report.verdict import verdict
 from symstat.report.words import counted
 from symstat.results.folder import StoredResult
+from symstat.results.next_steps import read_steps
+from symstat.results.scene import scene_of
 
+_TEMPLATES = Path(__file__).parent / "templates"
 _DPI = 100
 _NOISY_FIGURES = ("gallery", "rounds", "slices", "projections")  # as PNG these are large and slow to compress
 # Undecodable bytes of a file name arrive as lone surrogates, which UTF-8 cannot hold.
@@ -38,10 +46,21 @@ class _Picture:
 
 
 def render_page(result: StoredResult, map_figures: Callable[..., Iterable[_Picture]] = map) -> bytes:
-    """The page does not name the result's folder, which may yet be renamed."""
+    """Only the commands of the next steps name the result's folder."""
     summary = result.summary
     answer, *further = verdict(summary).splitlines()
-    source = (Path(__file__).parent / "templates" / "report.html").read_text(encoding="utf-8")
+    source, script = ((_TEMPLATES / name).read_text(encoding="utf-8") for name in ("report.html", "report.js"))
+    in_3d = SURFACES in figure_names(result)
+    drawn = map_figures(partial(_picture, result), [*([SURFACES] * in_3d), *_shown_figures(result)])
+    scene, pages = (
+        scene_of(result) if in_3d else None,
+        class_pages(result) if "gallery" in _shown_figures(result) else [],
+    )
+    data = {
+        "scene": scene and scene_data(scene),
+        "pages": pages if len(class_entries(result)) > CLASSES_PER_PAGE else [],
+    }
+    pictures, scripts = list(drawn), [*([_plotly()] if in_3d else []), script]
     template = jinja2.Template(
         source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -54,24 +73,44 @@ def render_page(result: StoredResult, map_figures: Callable[..., Iterable[_Pictu
         further=further[len(summary.get("classes", ())) :] if "mean" in summary else further,  # they get a table
         warnings=_warnings(summary),
         sites=site_table(summary) or region_table(summary),
-        pictures=list(map_figures(partial(_picture, result), _shown_figures(result))),
+        pictures=pictures[in_3d:],
+        still=pictures[0] if in_3d else None,
+        key=scene_key(scene) if scene else {},
+        data=data,
+        class_count=len(class_entries(result)),
+        steps=read_steps(result.folder),
+        allowed_scripts=" ".join(
+            f"'sha256-{base64.b64encode(sha256(own.encode()).digest()).decode()}'" for own in scripts
+        ),
         orientations=orientation_table(summary),
         parameters=parameter_table(summary),
         files=file_table(summary),
         methods=methods(summary),
         reference=REFERENCE,
     )
-    return _UNPRINTABLE.sub("\ufffd", page).encode()
+    return "".join(
+        [_UNPRINTABLE.sub("\ufffd", page), *(f"<script>{own}</script>" for own in scripts), "</body></html>\n"]
+    ).encode()
+
+
+def _plotly() -> str:
+    """Its script, without the time that importing the package takes."""
+    package = importlib.util.find_spec("plotly")
+    if package is None or package.origin is None:
+        raise InputError("The report needs plotly. Install symstat again, or run: pip install plotly")
+    return (Path(package.origin).parent / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
 
 
 def _warnings(summary: dict[str, Any]) -> list[str]:
+    """Results of format 1 may have only the figures behind two of them."""
     warnings = list(summary["warnings"])
-    if summary.get("left_out_rows"):
+    said = " ".join(warnings)
+    if summary.get("left_out_rows") and "images are left out" not in said:
         warnings.append(
             f"Left out for a blank or damaged image: {counted(len(summary['left_out_rows']), 'particle')}. "
             "summary.json lists the rows."
         )
-    if summary.get("unique_images", summary["particle_count"]) < summary["particle_count"]:
+    if summary.get("unique_images", summary["particle_count"]) < summary["particle_count"] and "Every row" not in said:
         warnings.append(
             f"The {summary['particle_count']:,} rows show only {counted(summary['unique_images'], 'image')}, as after "
             "a symmetry expansion. Every row counts here."
@@ -84,7 +123,7 @@ def _shown_figures(result: StoredResult) -> list[str]:
     summary = result.summary
     if summary.get("fitting_symmetry"):
         return []
-    left_out = presentation_of(summary).off_page(summary)
+    left_out = [*presentation_of(summary).off_page(summary), SURFACES]
     return [name for name in figure_names(result) if name not in left_out]
 
 
@@ -95,7 +134,7 @@ def _picture(result: StoredResult, name: str) -> _Picture:
     figure.savefig(content, format=kind, dpi=_DPI, pil_kwargs=settings)
     caption, classes = figure_caption(result, name), len(class_entries(result))
     if name == "gallery" and classes > CLASSES_PER_PAGE:
-        caption += f" All {classes:,} classes are in classes.mrcs and differences.mrcs, and in Scipion's viewer."
+        caption += f" All {classes:,} classes follow below, and are in classes.mrcs and differences.mrcs."
     width = round(figure.get_figwidth() * _DPI)
     data_url = f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
     return _Picture(name, figure_title(name), caption, width, data_url)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import shlex
 from typing import Any
 
+from symstat.io.cryosparc import explicit_symbol
+
 CITATION = "Zhang, Bao, Lin and Hu (arXiv:2301.05426)"
 SPACES = {"direction": "viewing directions", "rotation": "orientations"}
 METRICS = {"arithmetic": "arithmetic (chord) distance", "geometric": "geometric (angular) distance"}
@@ -25,12 +27,17 @@ PANELS = (
 )
 BOXES = (
     "Overlay: the strongest differences on the average, yellow for added density and blue for missing. Enlarged: the "
-    "average at the red box."
+    "average at the box."
 )
+KNOWN_SITE = "The dashed box only marks where the site falls in that view, and is no evidence."
 SET_ASIDE = {
     "neighbours": "There is evidence beside the particle only, as from neighbours, contaminants or the micrograph's "
     "edge. It is not counted.",
     "few_images": "There is evidence that rests on about 1% of the images or fewer, as from junk. It is not counted.",
+}
+_BY_PATTERN = {
+    "relax": "Nearly all particles have the same arrangement, so they are one structure.",
+    "locate": "Next to no particle has the change twice, so it is one feature and not a state.",
 }
 _BETTER = {
     "locate": "It looks like one feature on one subunit of each particle",
@@ -60,13 +67,15 @@ def better_job(summary: dict[str, Any]) -> str:
     if job is None:
         return ""
     if gain is None:
-        reason = "Nearly all particles have the same arrangement, so they are one structure."
+        reason = _BY_PATTERN[job]
     elif summary.get("detected") or summary.get("verdict") == "ordered":
         reason = f"{_BETTER[job]}: the model of {job} explains unseen images {gain:g} times as well."
         reason += " Do not rely on the figures above."
     else:
         reason = f"But the model of {job} does explain unseen images."
-    command = shlex.join(["symstat", job, summary["input"], "--sym", summary["symmetry"], "--out", job])
+    command = shlex.join(
+        ["symstat", job, summary["input"], "--sym", explicit_symbol(summary["symmetry"]), "--out", job]
+    )
     return f" {reason} Run `{command}`."
 
 

@@ -66,7 +66,7 @@ def draw_counts(figure: Figure, result: StoredResult) -> None:
 
 
 def draw_arrangements(figure: Figure, result: StoredResult) -> None:
-    entries, axes = result.summary["arrangements"], place(figure, (0.95, 1.2, 0.25, 0.4))
+    entries, axes = result.summary["arrangements"], place(figure, (0.95, 1.3, 0.25, 0.4))
     numbers, shares, expected = (np.array([own[key] for own in entries]) for key in ("number", "share", "independent"))
     _beside_independent(axes, numbers, shares, expected, "")
     axes.set(xticks=numbers, xlim=(0.4, len(entries) + 0.6))
@@ -79,7 +79,7 @@ def draw_arrangements(figure: Figure, result: StoredResult) -> None:
     angles, heights = np.arctan2(*(positions @ across.T).T), positions @ axis
     radii = np.where(heights >= heights.mean() - 0.2, 1, 0.5)
     step_inches = (figure.get_figwidth() - 1.2) / (len(entries) + 0.2)
-    inches = min(0.24, 0.33 * step_inches)
+    inches = min(0.2, 0.33 * step_inches)
     for number, entry in zip(numbers, entries):
         x, y = number + radii * inches / step_inches * np.sin(angles), radii * inches * np.cos(angles)
         colours = [STATE_COLOURS[state - 1] for state in entry["states"]]

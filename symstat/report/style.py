@@ -66,10 +66,15 @@ def label_beside(axes: Axes, place: np.ndarray, text: str, offset_points: tuple[
     label.set(fontsize=FONT_POINTS - 1, color=INK, zorder=7)
 
 
-def red_box(axes: Axes, x: float, y: float, side: float, size: int, left: float = 0) -> None:
-    """A box about pixel place (x, y), cut to a panel of `size` pixels whose first column is at `left`."""
+def red_box(axes: Axes, x: float, y: float, side: float, size: int, left: float = 0, known: bool = False) -> None:
+    """A box about pixel place (x, y), cut to a panel of `size` pixels whose first column is at `left`.
+
+    One that only marks a `known` site is dashed and white.
+    """
     (x0, y0), (x1, y1) = np.clip(np.array([x, y]) + np.array([[-side], [side]]) / 2, 0, size - 1)
     box = Rectangle((left + x0, y0), x1 - x0, y1 - y0, fill=False, edgecolor=RED, linewidth=1.4, gid="highlight")
+    if known:
+        box.set(edgecolor="white", linestyle=(0, (3, 2)), linewidth=1.1)
     axes.add_artist(box)
 
 

@@ -38,8 +38,24 @@ _FILES = {
     "count#.star": "The particles with # subunits that are not in state 1",
     "extracted.star": "The sub-particles, each with its own pose and defocus",
     "extracted.mrcs": "Their images",
+    "asymmetric_full.mrc": "The asymmetric map on the particles' own box, for RELION and cryoSPARC",
+    "asymmetric#_full.mrc": "The same of structure #",
+    "standard_full.mrc": "The map in the standard frame, on the particles' own box",
+    "state#_full.mrc": "The map of state # on the particles' own box",
+    "mask_full.mrc": "The mask on the particles' own box",
+    "standard_mask_full.mrc": "The same in the standard frame",
+    "particles.cs": "The particles with their new poses, for cryoSPARC",
+    "state#.cs": "The subunits in state #, for cryoSPARC",
+    "next_steps.txt": "The commands for the next steps",
+    "view.cxc": "Opens the 3D view in ChimeraX",
     "summary.json": "All parameters and results",
     "arrays.npz": "The data behind the figures",
+}
+_UNSET = {
+    "radii_angstrom": "the whole box",
+    "pixel_size_angstrom": "that of the file",
+    "stacks_folder": "where the file says",
+    "passthrough": "any beside the file",
 }
 _STATE_FILES = {
     "particles.star": "Each particle once, turned so that its arrangement lies in a standard place",
@@ -127,7 +143,8 @@ def parameter_table(summary: dict[str, Any]) -> TextTable:
     rows = [["Particles", summary["input"], f"{summary['particle_count']:,} in all"]]
     for item in (*fields(job_named(summary["job"]).options), *fields(Source)):
         if item.name in summary["parameters"]:
-            value = _parameter_text(summary["parameters"][item.name])
+            given = summary["parameters"][item.name]
+            value = _used(summary, item.name, item.metadata["help"]) if given is None else _parameter_text(given)
             rows.append([flag_of(item.name, item.metadata), value, item.metadata["help"]])
     note = ""
     if "working_size" in summary:
@@ -148,9 +165,27 @@ def file_table(summary: dict[str, Any]) -> TextTable:
     return TextTable("Files beside this report", ["File", "Content"], rows)
 
 
+def _used(summary: dict[str, Any], name: str, help: str) -> str:
+    """What a job made of a parameter that was left to it."""
+    site: dict[str, Any] = summary.get("site") or next(iter(summary.get("sites") or ()), {})
+    found = {
+        "resolution_angstrom": round(2 * summary.get("pixel_size_angstrom", 0), 1),
+        "classes": summary.get("classes_per_cluster") or len(summary.get("classes", ())),
+        "clusters": len(summary.get("clusters", ())),
+        "mask_radius_angstrom": round(summary.get("mask_radius_angstrom", 0)),
+        "feature_radius_angstrom": site.get("feature_radius_angstrom"),
+        "search_resolution_angstrom": summary.get("search_resolution_angstrom"),
+        "site_angstrom": site.get("position_angstrom"),
+        "extract_box": summary.get("extracted", {}).get("box"),
+        "restarts": 20 * (summary["parameters"].get("method") == "local"),
+    }
+    if found.get(name):
+        return f"{_parameter_text(found[name])} (automatic)"
+    default = re.search(r"\(default: (.*)\)", help)
+    return _UNSET.get(name, "not needed" if name in found else default[1] if default else "none")
+
+
 def _parameter_text(value: Any) -> str:
-    if value is None:
-        return "not set"
     if isinstance(value, bool):
         return "yes" if value else "no"
     return ", ".join(map(str, value)) if isinstance(value, list) else str(value)

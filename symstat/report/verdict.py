@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from symstat.io.cryosparc import explicit_symbol
 from symstat.report.methods import methods
 from symstat.report.presentation import presentation_of
 
@@ -24,5 +25,5 @@ def _wrong_symmetry(summary: dict[str, Any]) -> str:
         remedy = "check which symmetry they were refined with"
     else:
         problem = f"The symmetry setting is wrong: the particles fit {fitting}, not {given}."
-        remedy = f"run again with {fitting}"
+        remedy = f"run again with {explicit_symbol(fitting)}"
     return f"{problem} {presentation_of(summary).under_wrong_symmetry}; {remedy}."

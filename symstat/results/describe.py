@@ -34,7 +34,9 @@ def describe_classes(found: ClusterClasses, first_number: int, cluster_number: i
     """`size` is the images' width in pixels."""
     classes = []
     for label, (members, own) in enumerate(zip(np.bincount(found.labels), found.highlights)):
-        numbers = np.array([(box.x, box.y, box.score, box.height, found.box_pixels) for box in own]).round(2)
+        numbers = np.array(
+            [(box.x, box.y, box.score, box.height, max(found.box_pixels, box.extent)) for box in own]
+        ).round(2)
         boxes = [
             BoxSummary(x=round(x + size // 2, 2), y=round(y + size // 2, 2), score=score, height=height, width=width)
             for x, y, score, height, width in numbers

@@ -62,7 +62,6 @@ def describe_states(census: Census, copies: Copies, states: np.ndarray, certaint
         "dispersion": round(census.dispersion, 2),
         "particles_differ": census.dispersion > thresholds.OVERDISPERSED,
         "arrangements": _arrangements(census.arrangements, copies) if census.arrangements else [],
-        "one_arrangement": _one_arrangement(census.arrangements),
         "counted_particles": census.particles,
         "confident_subunits": int((certainty >= CONFIDENT).sum()),
         "expected_right": round(float(certainty.mean(dtype=float)), 3),
@@ -102,9 +101,12 @@ def _arrangements(found: Arrangements, copies: Copies) -> list[ArrangementSummar
     ]
 
 
-def _one_arrangement(found: Arrangements | None) -> bool:
-    """Whether nearly all particles have the same one, and it is not symmetric."""
-    if found is None:
-        return False
-    commonest = found.fractions.argmax()
-    return bool(found.fractions[commonest] > thresholds.ONE_ARRANGEMENT and np.ptp(found.patterns[commonest]) > 0)
+def job_for_pattern(census: Census) -> str | None:
+    """`relax`, if nearly all particles have one arrangement that is not symmetric; `locate`, if next to none has the
+    change twice where many should."""
+    found, share, copies = census.arrangements, 1 - census.calibration.shares[0], census.counts.shape[1] - 1
+    if found is not None and found.fractions.max() > thresholds.ONE_ARRANGEMENT:
+        return "relax" if np.ptp(found.patterns[found.fractions.argmax()]) > 0 else None
+    expected = 1 - (1 - share) ** copies - copies * share * (1 - share) ** (copies - 1)
+    alone = expected > thresholds.EXPECTED_PAIRS and census.counts[0, :-2].sum() < thresholds.RARE_PAIRS * expected
+    return "locate" if alone else None

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import logging
+import re
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Callable, Iterator
 
@@ -16,14 +17,17 @@ from symstat import __version__
 from symstat.errors import InputError
 from symstat.execution.destination import SUMMARY
 from symstat.io import Particles, write_map, write_stack
+from symstat.io.cs_writing import changed_records, write_cryosparc
 from symstat.io.labels import IMAGE_NAME
 from symstat.io.writing import Changes, write_in_parts
+from symstat.results.full_size import ParticleBox, write_full_size
 from symstat.symmetry import PointGroup
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 REPORT, ARRAYS = "report.html", "arrays.npz"
+_FOR_REFINEMENT = re.compile(r"(asymmetric\d*|state\d+|standard|standard_mask|mask)\.mrc")
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,26 @@ class Result:
     pixel_sizes_angstrom: dict[str, float] = field(default_factory=dict)
     long_tables: dict[str, Callable[[], Iterator[Table]]] = field(default_factory=dict)
     files: dict[str, Path] = field(default_factory=dict)
+    texts: dict[str, bytes] = field(default_factory=dict)
+    particle_box: ParticleBox | None = None
+
+    def on_particle_box(self) -> dict[str, str]:
+        """The maps that the next program takes, by the name that each has on the particles' box."""
+        wanted = [name for name in self.images if self.particle_box and _FOR_REFINEMENT.fullmatch(name)]
+        return {name.replace(".mrc", "_full.mrc"): name for name in wanted}
+
+    def _for_cryosparc(self) -> dict[str, Callable[[], Iterator[np.ndarray]]]:
+        """Each table of a .cs input, and each state of the expanded one, by name."""
+        found: dict[str, Callable[[], Iterator[np.ndarray]]] = {
+            name.replace(".star", ".cs"): partial(_records_of, table)
+            for name, table in self.tables.items()
+            if table.particles.dataset is not None
+        }
+        if found and "subunits.star" in self.long_tables:
+            states = [own["number"] for own in self.summary["states"] if own["subunits"]]
+            parts, order = self.long_tables["subunits.star"], self.arrays["states"].shape[1]
+            found.update({f"state{state}.cs": partial(_records_in_state, parts, order, state) for state in states})
+        return found
 
     def warn(self, sentence: str) -> None:
         self.summary.setdefault("warnings", []).append(sentence)
@@ -75,6 +99,8 @@ class Result:
             write_in_parts(folder / name, [table.as_changes(out or folder)])
         for name, parts in self.long_tables.items():
             write_in_parts(folder / name, (part.as_changes(out or folder) for part in parts()), rewrite=True)
+        for name, records in self._for_cryosparc().items():
+            write_cryosparc(folder / name, records())
 
     def save_all_but_tables(self, folder: Path) -> None:
         for name, image in self.images.items():
@@ -83,9 +109,27 @@ class Result:
             write(folder / name, image.astype(np.float32), pixel)
         for name, path in self.files.items():
             path.replace(folder / name)
+        for full, name in self.on_particle_box().items():
+            assert self.particle_box is not None
+            pixel = self.summary["pixel_size_angstrom"]
+            write_full_size(folder / full, self.images[name], pixel, self.particle_box, "mask" in name)
+        for name, content in self.texts.items():
+            (folder / name).write_bytes(content)
         np.savez(folder / ARRAYS, **self.arrays)
-        files = [*self.tables, *self.long_tables, *self.images, *self.files, ARRAYS, REPORT]
+        files = [*self.tables, *self.long_tables, *self.images, *self.on_particle_box(), *self.files, *self.texts]
+        files += [ARRAYS, REPORT, *(name + ending for name in self._for_cryosparc() for ending in ("", "g"))]
         (folder / SUMMARY).write_text(summary_text(self.job, files, self.summary), encoding="utf-8")
+
+
+def _records_of(table: Table) -> Iterator[np.ndarray]:
+    yield changed_records(table.as_changes(Path()))
+
+
+def _records_in_state(parts: Callable[[], Iterator[Table]], order: int, state: int) -> Iterator[np.ndarray]:
+    for part in parts():
+        rows = np.flatnonzero(part.columns["rlnClassNumber"] == state)
+        if len(rows):
+            yield changed_records(part.take(rows).as_changes(Path()), rows % order)
 
 
 def summary_text(job: str, files: list[str], summary: dict[str, Any]) -> str:

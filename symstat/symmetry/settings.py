@@ -19,10 +19,11 @@ class Setting(NamedTuple):
 
 SETTINGS = {
     "T": Setting(
-        ((3, _Z), (2, (0, sqrt(2), 1))), "3-fold on z, a 2-fold leaning towards +y (RELION's T, Scipion's Tz3)"
+        ((3, _Z), (2, (0, sqrt(2), 1))),
+        "3-fold on z, a 2-fold leaning towards +y (T of RELION and cryoSPARC, Scipion's Tz3)",
     ),
     "Tz3r": Setting(((3, _Z), (2, (0, -sqrt(2), 1))), "3-fold on z, a 2-fold leaning towards -y (Scipion's Tz3r)"),
-    "T222": Setting(((2, _Z), (3, (1, 1, 1))), "2-folds on x, y and z (cryoSPARC's T, Scipion's T222)"),
+    "T222": Setting(((2, _Z), (3, (1, 1, 1))), "2-folds on x, y and z (Scipion's T222)"),
     "O": Setting(((4, _Z), (3, (1, 1, 1))), "4-folds on x, y and z (all programs)"),
     "I1": Setting(
         ((2, _Z), (5, (0, 1, _GOLDEN))),

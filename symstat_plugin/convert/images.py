@@ -68,23 +68,6 @@ def convert_volume(volume: Any, path: Path) -> None:
     write_map(path, values, volume.getSamplingRate())
 
 
-def resampling_matrix(
-    size: int, pixel_angstrom: float, box: int, box_pixel_angstrom: float, smooth: bool
-) -> np.ndarray:
-    """(box, size) weights from one row of samples to another, both with their origin at index N // 2.
-
-    Fourier padding keeps the spectrum. Without `smooth` the weights are linear, which keeps a mask within 0 and 1.
-    """
-    places = (np.arange(box) - box // 2) * box_pixel_angstrom / pixel_angstrom
-    offsets = places[:, None] - (np.arange(size) - size // 2)
-    if not smooth:
-        return np.clip(1 - np.abs(offsets), 0, None).astype(np.float32)
-    waves = np.zeros(offsets.shape)
-    for frequency in range(1, (size + 1) // 2):
-        waves += np.cos(2 * np.pi * frequency * offsets / size)
-    return ((1 + 2 * waves) / size).astype(np.float32)
-
-
 def resampled(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """An image or a map, with the matrix applied along every axis."""
     for _ in range(values.ndim):

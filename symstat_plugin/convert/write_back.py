@@ -10,17 +10,19 @@ import numpy as np
 from pwem.objects import Particle, Transform
 from pyworkflow.object import Float, Integer
 
-from symstat.io import euler_degrees_to_poses
+from symstat.io import euler_degrees_to_poses, labels
 from symstat_plugin.convert.geometry import CRYOSPARC_MARK, mate_factors, pose_checksum, pose_source, to_matrices
 from symstat_plugin.convert.sets import enabled_particles
 
 _SET_LOG = logging.getLogger(Particle.__module__)
-# What a job says about a particle at the pose that it gave it. A later job's poses outdate them.
+# New mates make these wrong.
 POSE_ATTRIBUTES = tuple(
-    f"_symstat{name}"
-    for name in (
-        *("FeatureProbability", "SiteProbability", "MateProbability", "Structure", "Copies"),
-        *("Count", "Arrangement", "ArrangementProbability", "StateProbability"),
+    f"_{label}"
+    for label in (
+        *labels.OF_CHOSEN_MATES,
+        *labels.ANGLE_PRIORS,
+        *labels.ORIGIN_PRIORS_ANGSTROM,
+        *labels.ORIGIN_PRIORS_PIXELS,
     )
 )
 

@@ -2,6 +2,7 @@
 
 from symstat_plugin.protocols.classes import SymstatProtAsymmetricClasses
 from symstat_plugin.protocols.cluster import SymstatProtClusterOrientations
+from symstat_plugin.protocols.explore import SymstatProtExploreAsymmetry
 from symstat_plugin.protocols.importing import SymstatProtImportParticles
 from symstat_plugin.protocols.locate import SymstatProtLocateFeatures
 from symstat_plugin.protocols.relax import SymstatProtRelaxSymmetry
@@ -12,6 +13,7 @@ from symstat_plugin.protocols.subunits import SymstatProtSubunitStates
 __all__ = [
     "SymstatProtAsymmetricClasses",
     "SymstatProtClusterOrientations",
+    "SymstatProtExploreAsymmetry",
     "SymstatProtImportParticles",
     "SymstatProtLocateFeatures",
     "SymstatProtOrientationStatistics",

@@ -28,6 +28,11 @@ class SymstatProtocol(EMProtocol):
     # The form field behind each of the command's flags.
     _flags: ClassVar[dict[str, str]] = {}
 
+    @classmethod
+    def getHelpText(cls) -> str:
+        """Scipion shows a docstring with the line breaks of the source."""
+        return " ".join((cls.__doc__ or "").split())
+
     def result_folder(self) -> Path:
         return Path(self._getExtraPath("result"))
 

@@ -74,7 +74,7 @@ class SymstatProtClusterOrientations(JobProtocol):
     def _options(self) -> ClusterOptions:
         return self._make(
             ClusterOptions,
-            sym=self._text("symmetryGroup"),
+            sym=self._symmetry(),
             seed=self.seed.get(),
             space=forms.SPACES[self.space.get()],
             metric=forms.METRICS[self.metric.get()],

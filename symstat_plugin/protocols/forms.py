@@ -13,16 +13,17 @@ METRICS = ("arithmetic", "geometric")
 CONTRASTS = ("auto", "white", "black")
 
 _SYMMETRY_HELP = """The point group that the refinement imposed, in any letter case. \
+Empty: that of the run which refined or imported the particles. \
 Programs differ in where they put the axes; the wizard draws them.
 
 *Cn*, *O*: the same in all programs.
 *Dn*: RELION and Xmipp, 2-fold on x. *Dny*: cryoSPARC, 2-fold on y.
-*T*: RELION, 3-fold on z. *T222*: cryoSPARC, 2-folds on x, y and z.
+*T*: RELION and cryoSPARC, 3-fold on z. *T222*: 2-folds on x, y and z.
 *I1*, *I2*: the same in RELION, Xmipp and cryoSPARC. RELION's I is I2.
 *I3*, *I4*: RELION and Xmipp, 5-fold on z.
 Scipion's own names (Dx7, Tz3, I222r, In25 ...) work too, and so does a subgroup such as I2:C5.
 
-For poses that "symstat - import particles" read from a .cs file, a bare Dn, T or I means cryoSPARC's axes."""
+For poses that "symstat - import particles" read from a .cs file, a bare Dn or I means cryoSPARC's axes."""
 
 
 def advanced(form: Any, name: str, kind: type, label: str, help: str, default: Any = None, **more: Any) -> None:
@@ -183,3 +184,8 @@ def add_scheduler(form: Any) -> None:
 
 def add_threads(form: Any) -> None:
     form.addParallelSection(threads=4, mpi=0, binThreadsHelp="Threads on one machine. They never change the result.")
+
+
+def add_image_job_ending(form: Any) -> None:
+    for add in (add_imaging, add_seed, add_memory, add_scheduler, add_threads):
+        add(form)

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import logging
 import os
-from contextlib import contextmanager
 from dataclasses import asdict
-from logging.handlers import BufferingHandler
 from pathlib import Path
-from typing import Any, ClassVar, Iterator
+from typing import Any, ClassVar
 
 import numpy as np
 from pwem.objects import SetOfParticles
+from pyworkflow.object import String
 from pyworkflow.protocol import params
 
 from symstat.errors import InputError
 from symstat.io import Particles, read_particles, require_images
+from symstat.io.refinement import recorded_symmetry
+from symstat.jobs.input_checks import collected_warnings
 from symstat.options import Source
 from symstat_plugin.command import file_stamp
 from symstat_plugin.convert.from_star import fill_set
@@ -32,6 +32,10 @@ class SymstatProtImportParticles(SymstatProtocol):
     _label = "import particles"
     _possibleOutputs: ClassVar[dict[str, type]] = {"outputParticles": SetOfParticles}
     _flags: ClassVar[dict[str, str]] = {"--pixel-size": "pixelSize"}
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        self.recordedSymmetry = String()  # later runs take it where their own field is empty
 
     def _defineParams(self, form: Any) -> None:
         form.addSection(label="Import")
@@ -64,13 +68,27 @@ class SymstatProtImportParticles(SymstatProtocol):
             "Pixel size (Å)",
             "Only for a file that gives none. A value that contradicts the file is refused.",
         )
+        forms.advanced(
+            form,
+            "phaseFlipped",
+            params.EnumParam,
+            "Images are phase-flipped",
+            "Normally the particle file says, or RELION's optimiser beside it.",
+            0,
+            choices=["as recorded", "yes", "no"],
+        )
 
     def _path(self, name: str) -> str | None:
         text = self._text(name)
         return text and os.path.expanduser(text)
 
     def _source(self) -> Source:
-        return Source(self._path("passthroughFile"), self.pixelSize.get(), self._path("stacksFolder"))
+        return Source(
+            self._path("passthroughFile"),
+            self.pixelSize.get(),
+            self._path("stacksFolder"),
+            ("auto", "yes", "no")[self.phaseFlipped.get()],
+        )
 
     def _read(self) -> Particles:
         return read_particles(self._path("particlesFile") or "", **asdict(self._source()))
@@ -91,7 +109,7 @@ class SymstatProtImportParticles(SymstatProtocol):
         self._insertFunctionStep(self.importStep, inputs, needsGPU=False)
 
     def importStep(self, _digest: str) -> None:
-        with self._refusals(), _warnings_of_reader() as warnings:
+        with self._refusals(), collected_warnings() as warnings:
             particles = self._read()
             particles.unique_images()  # warns of a symmetry expansion
             require_images(particles)
@@ -99,25 +117,17 @@ class SymstatProtImportParticles(SymstatProtocol):
             output = self._createSetOfParticles()
             fill_set(output, particles, Path(self._getExtraPath("stacks")))
         self._defineOutputs(outputParticles=output)
-        notes = dict.fromkeys(record.getMessage() for record in warnings)
-        self.summaryVar.set("\n".join([*_describe(particles), *particles.notes, *notes]))
+        recorded = recorded_symmetry(particles.path)
+        self.recordedSymmetry.set(recorded and recorded.value)
+        self._store(self.recordedSymmetry)
+        found = [f"The symmetry is {recorded.value}, as {recorded.file.name} says."] if recorded else []
+        self.summaryVar.set("\n".join([*_describe(particles), *found, *particles.notes, *dict.fromkeys(warnings)]))
 
     def _summary(self) -> list[str]:
         return self.summaryVar.get("").splitlines() if self.isFinished() else ["There are no particles yet."]
 
     def _methods(self) -> list[str]:
         return self._summary()[:1] * self.isFinished()
-
-
-@contextmanager
-def _warnings_of_reader() -> Iterator[list[logging.LogRecord]]:
-    handler, logger = BufferingHandler(capacity=1000), logging.getLogger("symstat")
-    handler.setLevel(logging.WARNING)
-    logger.addHandler(handler)
-    try:
-        yield handler.buffer
-    finally:
-        logger.removeHandler(handler)
 
 
 def _describe(particles: Particles) -> list[str]:
@@ -132,9 +142,7 @@ def _describe(particles: Particles) -> list[str]:
             f"plugins take {particles.pixel_size_angstrom[0]:g} A for all."
         )
     if particles.source == "cryosparc":
-        lines.append(
-            "The poses follow cryoSPARC's axes: in symstat's forms, Dn means Dny, T means T222 and I means I1."
-        )
+        lines.append("The poses follow cryoSPARC's axes: in symstat's forms, Dn means Dny and I means I1.")
     if (particles.image_sign < 0).any():
         lines.append("Protein is dark in these images. symstat allows for that; other plugins may need them inverted.")
     return lines

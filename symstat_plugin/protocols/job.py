@@ -20,7 +20,8 @@ from symstat_plugin.command import arguments_of, file_stamp
 from symstat_plugin.convert.geometry import pose_source
 from symstat_plugin.convert.sets import first_particle, images_of, template_of
 from symstat_plugin.convert.to_star import SetContent, as_particles, read_set
-from symstat_plugin.convert.write_back import Changes, ClassFiller, changed_particles
+from symstat_plugin.convert.write_back import POSE_ATTRIBUTES, Changes, ClassFiller, changed_particles
+from symstat_plugin.protocols.ancestry import inherited_symmetry
 from symstat_plugin.protocols.base import SymstatProtocol, digest
 
 _MOST_SUMMARY_LINES = 12
@@ -81,7 +82,10 @@ class JobProtocol(SymstatProtocol):
     def createOutputStep(self, _digest: str) -> None:
         self._forget_outputs()
         with self._refusals():
-            outputs = self._create_outputs(StoredResult(self.result_folder()))
+            result = StoredResult(self.result_folder())
+            if result.summary.get("fitting_symmetry"):  # its map would be wrongly symmetrised
+                raise InputError(f"{verdict(result.summary)} Change --sym, and use Continue.")
+            outputs = self._create_outputs(result)
         self._defineOutputs(**outputs)
         inputs = [pointer for _, pointer in self.iterInputAttributes() if pointer.get() is not None]
         for output in outputs.values():
@@ -99,7 +103,7 @@ class JobProtocol(SymstatProtocol):
 
     def _changes(self, result: StoredResult, **more: Any) -> Changes:
         ids = np.load(self._ids_file())[result.arrays["rows"]]
-        return Changes(ids, result.arrays["operators"], result.group.matrices, **more)
+        return Changes(ids, result.arrays["operators"], result.group.matrices, obsolete=POSE_ATTRIBUTES, **more)
 
     def _new_particles(self, suffix: str = "") -> SetOfParticles:
         """An empty set with the input's properties."""
@@ -131,11 +135,18 @@ class JobProtocol(SymstatProtocol):
         if filler is not None:
             filler.finish()
 
+    def _symmetry(self) -> str | None:
+        """The form's, or else that of the run that refined the particles."""
+        return self._text("symmetryGroup") or inherited_symmetry(self.inputParticles, self.getProject())
+
     def point_group(self) -> PointGroup:
-        """The form's symmetry, in the axes of the program that refined the particles."""
-        symbol, source = self._text("symmetryGroup"), self.inputParticles.get()
+        """In the axes of the program that refined the particles."""
+        symbol, source = self._symmetry(), self.inputParticles.get()
         if symbol is None:
-            raise InputError("--sym is empty. Give the point group of the refinement, such as C7, D2 or I2.")
+            raise InputError(
+                "--sym is empty, and no earlier run names one. Give the point group of the refinement, such as C7, D2 "
+                "or I2."
+            )
         particle = None if source is None or source.isEmpty() else first_particle(source)
         return PointGroup.parse(symbol if particle is None else symbol_for_source(symbol, pose_source(particle)))
 
@@ -146,6 +157,18 @@ class JobProtocol(SymstatProtocol):
         if self.inputParticles.get() is not None:
             require_poses(self.inputParticles.get(), "Particles")
             self._check_input(options)
+
+    def _warnings(self) -> list[str]:
+        source = self.inputParticles.get()
+        particle = None if source is None or source.isEmpty() else first_particle(source)
+        stale = [name[1:] for name in POSE_ATTRIBUTES if hasattr(particle, name)]
+        mates, priors = ([name for name in stale if name.startswith(start)] for start in ("symstat", "rln"))
+        chosen = (
+            "An earlier run chose these particles' mates, and this run chooses them anew. Its output is no longer "
+            f"aligned on that feature, and leaves out {', '.join(mates)}."
+        )
+        moved = f"The priors {', '.join(priors)} would lead a refinement back to the old poses, and are left out."
+        return [chosen] * bool(mates) + [moved] * bool(priors)
 
     def _check_input(self, options: Any) -> None:
         """The checks that need the set."""
@@ -168,7 +191,7 @@ class JobProtocol(SymstatProtocol):
             lines[_MOST_SUMMARY_LINES - 2 : -1] = ["... (the report has all classes)"]
         lines.append(f"Symmetry {summary['symmetry_description']}.")
         lines += [f"Blank or non-finite images left out: {left_out}."] * bool(left_out)
-        lines += [f"*Warning:* {warning}" for warning in summary["warnings"]]
+        lines += [f"*Warning:* {warning}" for warning in (*summary["warnings"], *self._warnings())]
         return [self.in_form_words(line) for line in lines]
 
     def _methods(self) -> list[str]:

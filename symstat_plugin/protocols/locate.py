@@ -95,11 +95,7 @@ class SymstatProtLocateFeatures(MateJobProtocol):
             False,
         )
         forms.add_extraction(form)
-        forms.add_imaging(form)
-        forms.add_seed(form)
-        forms.add_memory(form)
-        forms.add_scheduler(form)
-        forms.add_threads(form)
+        forms.add_image_job_ending(form)
 
     def _options(self) -> LocateOptions:
         radii = self.innerRadius.get(), self.outerRadius.get()

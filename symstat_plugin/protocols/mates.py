@@ -12,7 +12,7 @@ from symstat.errors import InputError
 from symstat.io import read_particles
 from symstat.results.folder import StoredResult
 from symstat_plugin.convert.to_star import ITEM_ID
-from symstat_plugin.convert.write_back import POSE_ATTRIBUTES, Changes, ClassFiller
+from symstat_plugin.convert.write_back import Changes, ClassFiller
 from symstat_plugin.protocols.image_job import ImageJobProtocol
 
 _ATTRIBUTES = {
@@ -55,7 +55,7 @@ class MateJobProtocol(ImageJobProtocol):
             outputs.update(self._map_outputs(result), **self._particle_outputs(result))
         else:
             outputs["outputParticles"] = self._new_particles()
-            self._write_back(self._changes(result, obsolete=POSE_ATTRIBUTES), outputs["outputParticles"])
+            self._write_back(self._changes(result), outputs["outputParticles"])
         outputs.update(self._more_outputs(result))
         return {name: outputs[name] for name in self._possibleOutputs if name in outputs}
 
@@ -95,7 +95,7 @@ class MateJobProtocol(ImageJobProtocol):
         attributes = {attribute: arrays[name] for attribute, name in _ATTRIBUTES.items() if name in arrays}
         if "copy_probabilities" in arrays:
             attributes[_COPIES] = arrays["copy_probabilities"].sum(axis=1)
-        return self._changes(result, class_numbers=arrays["classes"], attributes=attributes, obsolete=POSE_ATTRIBUTES)
+        return self._changes(result, class_numbers=arrays["classes"], attributes=attributes)
 
     def _particle_outputs(self, result: StoredResult) -> dict[str, Any]:
         arrays, changes = result.arrays, self._found_changes(result)

@@ -25,7 +25,37 @@ _VOLUMES = {
 }
 
 
-class SymstatProtRelaxSymmetry(MateJobProtocol):
+STRUCTURE_OUTPUTS: dict[str, type] = {
+    "outputStandardParticles": SetOfParticles,
+    **dict.fromkeys(_VOLUMES, Volume),
+    **{f"outputStructure{number}": SetOfParticles for number in range(1, MAX_STRUCTURES + 1)},
+}
+
+
+class StructureJobProtocol(MateJobProtocol):
+    _more_files: ClassVar[tuple[str, ...]] = tuple(_VOLUMES.values())
+
+    def _more_outputs(self, result: StoredResult) -> dict[str, Any]:
+        summary = result.summary
+        outputs = {name: self._volume(result, file) for name, file in _VOLUMES.items() if file in summary["files"]}
+        if "standard.star" in summary["files"]:
+            changes, standard = self._found_changes(result), self._new_particles("Standard")
+            operators = changes.group_matrices @ np.array(summary["standard_rotation"]).T
+            # The standard frame is RELION's, whichever program refined the particles.
+            moved = replace(changes, group_matrices=operators, obsolete=[*changes.obsolete, CRYOSPARC_MARK])
+            self._write_back(moved, standard)
+            outputs["outputStandardParticles"] = standard
+        if len(summary.get("structures", ())) > 1:
+            numbers = result.arrays["structures"]
+            sets = {number: self._new_particles(f"Structure{number}") for number in set(numbers.tolist()) - {0}}
+            for row, particle in changed_particles(self.inputParticles.get(), self._found_changes(result)):
+                if numbers[row]:
+                    sets[numbers[row]].append(particle)
+            outputs.update({f"outputStructure{number}": own for number, own in sets.items()})
+        return outputs
+
+
+class SymstatProtRelaxSymmetry(StructureJobProtocol):
     """Tests whether particles refined with symmetry really have a lower one, such as unequal subunits, a spiral, a
     portal or an ordered genome. If so, it names the true point group, and finds the map and each particle's true pose.
     It needs no reference."""
@@ -34,11 +64,8 @@ class SymstatProtRelaxSymmetry(MateJobProtocol):
     _job = "relax"
     _possibleOutputs: ClassVar[dict[str, type]] = {
         **MATE_OUTPUTS,
-        "outputStandardParticles": SetOfParticles,
-        **dict.fromkeys(_VOLUMES, Volume),
-        **{f"outputStructure{number}": SetOfParticles for number in range(1, MAX_STRUCTURES + 1)},
+        **STRUCTURE_OUTPUTS,
     }
-    _more_files: ClassVar[tuple[str, ...]] = tuple(_VOLUMES.values())
     _flags: ClassVar[dict[str, str]] = {
         **IMAGE_FLAGS,
         "--to": "targetSymmetry",
@@ -101,11 +128,7 @@ class SymstatProtRelaxSymmetry(MateJobProtocol):
         )
         forms.add_view_classes(form)
         forms.add_min_probability(form, "mate")
-        forms.add_imaging(form)
-        forms.add_seed(form)
-        forms.add_memory(form)
-        forms.add_scheduler(form)
-        forms.add_threads(form)
+        forms.add_image_job_ending(form)
 
     def _options(self) -> RelaxOptions:
         return self._make(
@@ -125,22 +148,3 @@ class SymstatProtRelaxSymmetry(MateJobProtocol):
         super()._check_input(options)
         target_subgroups(self.point_group(), options.to)
         self._check_class_count(options.classes)
-
-    def _more_outputs(self, result: StoredResult) -> dict[str, Any]:
-        summary = result.summary
-        outputs = {name: self._volume(result, file) for name, file in _VOLUMES.items() if file in summary["files"]}
-        if "standard.star" in summary["files"]:
-            changes, standard = self._found_changes(result), self._new_particles("Standard")
-            operators = changes.group_matrices @ np.array(summary["standard_rotation"]).T
-            # The standard frame is RELION's, whichever program refined the particles.
-            moved = replace(changes, group_matrices=operators, obsolete=[*changes.obsolete, CRYOSPARC_MARK])
-            self._write_back(moved, standard)
-            outputs["outputStandardParticles"] = standard
-        if len(summary.get("structures", ())) > 1:
-            numbers = result.arrays["structures"]
-            sets = {number: self._new_particles(f"Structure{number}") for number in set(numbers.tolist()) - {0}}
-            for row, particle in changed_particles(self.inputParticles.get(), self._found_changes(result)):
-                if numbers[row]:
-                    sets[numbers[row]].append(particle)
-            outputs.update({f"outputStructure{number}": own for number, own in sets.items()})
-        return outputs

@@ -79,7 +79,7 @@ class SymstatProtOrientationStatistics(JobProtocol):
     def _options(self) -> StatsOptions:
         return self._make(
             StatsOptions,
-            sym=self._text("symmetryGroup"),
+            sym=self._symmetry(),
             seed=self.seed.get(),
             space=forms.SPACES[self.space.get()],
             metric=forms.METRICS[self.metric.get()],

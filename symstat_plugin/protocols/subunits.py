@@ -28,25 +28,69 @@ _ATTRIBUTES = {
 _STATES = range(1, MAX_STATES + 1)
 
 
-class SymstatProtSubunitStates(ImageJobProtocol):
+STATE_OUTPUTS: dict[str, type] = {
+    "outputSubunits": SetOfParticles,
+    "outputClasses": SetOfClasses3D,
+    **{f"outputState{number}": Volume for number in _STATES},
+    "outputDifferenceVolume": Volume,
+    "outputSymmetricVolume": Volume,
+    "outputMask": VolumeMask,
+    "outputParticles": SetOfParticles,
+    "outputChosen": SetOfParticles,
+    "outputExtracted": SetOfParticles,
+    **{f"outputArrangement{number}": SetOfParticles for number in range(1, _MOST_ARRANGEMENTS + 1)},
+}
+
+
+class StateJobProtocol(ImageJobProtocol):
+    def _state_outputs(self, result: StoredResult) -> dict[str, Any]:
+        arrays, files = result.arrays, result.summary["files"]
+        volumes = {f"outputState{number}": f"state{number}.mrc" for number in _STATES}
+        volumes.update(outputDifferenceVolume="difference.mrc", outputSymmetricVolume="symmetric.mrc")
+        for name in (*volumes.values(), "mask.mrc"):  # of an earlier run with other parameters
+            Path(self._getExtraPath(name)).unlink(missing_ok=True)
+        outputs = {name: self._volume(result, file) for name, file in volumes.items() if file in files}
+        attributes = {attribute: arrays[name] for attribute, name in _ATTRIBUTES.items() if name in arrays}
+        changes = self._changes(result, attributes=attributes)
+        chosen = {f"Arrangement{n}": arrays["arrangements"] == n for n in np.unique(arrays.get("arrangements", []))}
+        chosen["Chosen"] = np.isin(arrays.get("counts", []), result.summary["parameters"].get("counts") or [])
+        outputs.update(self._with_subsets(changes, chosen), **self._extracted(result))
+        if result.summary["detected"]:
+            outputs["outputMask"] = self._volume(result, "mask.mrc", VolumeMask)
+            outputs.update(self._expanded(result, changes, outputs))
+        return {name: outputs[name] for name in self._possibleOutputs if name in outputs}
+
+    def _expanded(self, result: StoredResult, turned: Changes, volumes: dict[str, Any]) -> dict[str, Any]:
+        """A row for each mate of each particle, and the same by state."""
+        arrays, subunits, classes = result.arrays, self._new_particles("Subunits"), self._new_classes(SetOfClasses3D)
+        classes.setImages(Pointer(self, extended="outputSubunits"))
+        filler = ClassFiller(
+            classes, subunits, lambda own: own.setRepresentative(volumes[f"outputState{own.getObjId()}"].clone())
+        )
+        numbers = {"_symstatParticleId": turned.ids, "_rlnRandomSubset": arrays["half_sets"]}
+        unmoved = Changes(turned.ids, 0 * turned.ids, turned.group_matrices, None, numbers, POSE_ATTRIBUTES)
+        factors, states, certainty = mate_factors(turned.group_matrices), arrays["states"], arrays["state_probability"]
+        for row, particle in changed_particles(self.inputParticles.get(), unmoved):
+            matrix = particle.getTransform().getMatrix().copy()
+            for mate, factor in enumerate(factors):
+                set_matrix(particle, factor @ matrix)
+                particle.setObjId(row * len(factors) + mate + 1)
+                particle.setClassId(int(states[row, mate]))
+                particle._symstatStateProbability = Float(float(certainty[row, mate]))
+                subunits.append(particle)
+                filler.add(particle)
+        filler.finish()
+        return {"outputSubunits": subunits, "outputClasses": classes}
+
+
+class SymstatProtSubunitStates(StateJobProtocol):
     """Finds where the subunits of a symmetric particle differ, such as domains that are up or down, or partial
     binding. It gives each subunit a state, counts the states per particle, and tests whether neighbours agree. It needs
     no mask and no reference."""
 
     _label = "subunit states"
     _job = "subunits"
-    _possibleOutputs: ClassVar[dict[str, type]] = {
-        "outputSubunits": SetOfParticles,
-        "outputClasses": SetOfClasses3D,
-        **{f"outputState{number}": Volume for number in _STATES},
-        "outputDifferenceVolume": Volume,
-        "outputSymmetricVolume": Volume,
-        "outputMask": VolumeMask,
-        "outputParticles": SetOfParticles,
-        "outputChosen": SetOfParticles,
-        "outputExtracted": SetOfParticles,
-        **{f"outputArrangement{number}": SetOfParticles for number in range(1, _MOST_ARRANGEMENTS + 1)},
-    }
+    _possibleOutputs: ClassVar[dict[str, type]] = STATE_OUTPUTS
     _flags: ClassVar[dict[str, str]] = {
         **IMAGE_FLAGS,
         **EXTRACT_FLAGS,
@@ -102,11 +146,7 @@ class SymstatProtSubunitStates(ImageJobProtocol):
             "Such as 2. Empty: all.",
             condition="extractImages",
         )
-        forms.add_imaging(form)
-        forms.add_seed(form)
-        forms.add_memory(form)
-        forms.add_scheduler(form)
-        forms.add_threads(form)
+        forms.add_image_job_ending(form)
 
     def _numbers(self, name: str) -> tuple[int, ...] | None:
         text = self._text(name)
@@ -137,40 +177,4 @@ class SymstatProtSubunitStates(ImageJobProtocol):
             raise InputError(f"--site lies outside the box, whose half is {box * sampling / 2:.0f} A. Give less.")
 
     def _create_outputs(self, result: StoredResult) -> dict[str, Any]:
-        arrays, files = result.arrays, result.summary["files"]
-        volumes = {f"outputState{number}": f"state{number}.mrc" for number in _STATES}
-        volumes.update(outputDifferenceVolume="difference.mrc", outputSymmetricVolume="symmetric.mrc")
-        for name in (*volumes.values(), "mask.mrc"):  # of an earlier run with other parameters
-            Path(self._getExtraPath(name)).unlink(missing_ok=True)
-        outputs = {name: self._volume(result, file) for name, file in volumes.items() if file in files}
-        attributes = {attribute: arrays[name] for attribute, name in _ATTRIBUTES.items() if name in arrays}
-        changes = self._changes(result, attributes=attributes, obsolete=POSE_ATTRIBUTES)
-        chosen = {f"Arrangement{n}": arrays["arrangements"] == n for n in np.unique(arrays.get("arrangements", []))}
-        chosen["Chosen"] = np.isin(arrays.get("counts", []), result.summary["parameters"]["counts"] or [])
-        outputs.update(self._with_subsets(changes, chosen), **self._extracted(result))
-        if result.summary["detected"]:
-            outputs["outputMask"] = self._volume(result, "mask.mrc", VolumeMask)
-            outputs.update(self._expanded(result, changes, outputs))
-        return {name: outputs[name] for name in self._possibleOutputs if name in outputs}
-
-    def _expanded(self, result: StoredResult, turned: Changes, volumes: dict[str, Any]) -> dict[str, Any]:
-        """A row for each mate of each particle, and the same by state."""
-        arrays, subunits, classes = result.arrays, self._new_particles("Subunits"), self._new_classes(SetOfClasses3D)
-        classes.setImages(Pointer(self, extended="outputSubunits"))
-        filler = ClassFiller(
-            classes, subunits, lambda own: own.setRepresentative(volumes[f"outputState{own.getObjId()}"].clone())
-        )
-        numbers = {"_symstatParticleId": turned.ids, "_rlnRandomSubset": arrays["half_sets"]}
-        unmoved = Changes(turned.ids, 0 * turned.ids, turned.group_matrices, None, numbers, POSE_ATTRIBUTES)
-        factors, states, certainty = mate_factors(turned.group_matrices), arrays["states"], arrays["state_probability"]
-        for row, particle in changed_particles(self.inputParticles.get(), unmoved):
-            matrix = particle.getTransform().getMatrix().copy()
-            for mate, factor in enumerate(factors):
-                set_matrix(particle, factor @ matrix)
-                particle.setObjId(row * len(factors) + mate + 1)
-                particle.setClassId(int(states[row, mate]))
-                particle._symstatStateProbability = Float(float(certainty[row, mate]))
-                subunits.append(particle)
-                filler.add(particle)
-        filler.finish()
-        return {"outputSubunits": subunits, "outputClasses": classes}
+        return self._state_outputs(result)

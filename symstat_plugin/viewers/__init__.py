@@ -2,6 +2,7 @@
 
 from symstat_plugin.viewers.results import (
     SymstatClassesViewer,
+    SymstatExploreViewer,
     SymstatLocateViewer,
     SymstatOrientationsViewer,
     SymstatRelaxViewer,
@@ -10,6 +11,7 @@ from symstat_plugin.viewers.results import (
 
 __all__ = [
     "SymstatClassesViewer",
+    "SymstatExploreViewer",
     "SymstatLocateViewer",
     "SymstatOrientationsViewer",
     "SymstatRelaxViewer",

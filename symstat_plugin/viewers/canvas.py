@@ -25,7 +25,9 @@ class CanvasWindow(tk.Toplevel):
         self.bottom.pack(side="bottom", fill="x", padx=8, pady=6)
         self.caption.pack(side="bottom", fill="x", padx=8)
         self.side.pack(side="left", fill="y", padx=4)
-        height = min(size_inches[1], (self.winfo_screenheight() - 280) / _DPI)
+        height = min(size_inches[1], (self.winfo_screenheight() - 220) / _DPI)
+        if height < 0.8 * size_inches[1]:  # on a low screen, the width has to make up for it
+            size_inches = (max(min(1.3 * size_inches[0], (self.winfo_screenwidth() - 60) / _DPI), 6), height)
         self.figure = Figure((size_inches[0], height), dpi=_DPI)
         self.canvas = FigureCanvasTkAgg(self.figure, self)
         self.canvas.get_tk_widget().pack(fill="both", expand=True)

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import os
+import shutil
+import sqlite3
 import tempfile
+from contextlib import closing
 from tkinter import ttk
 from typing import Any, Iterable
 
 from matplotlib.patches import Rectangle
+from pwem.objects import SetOfClasses2D
 from pwem.protocols import ProtUserSubSet
 
 from symstat.report import CLASSES_PER_PAGE, figure_names, gallery_classes
@@ -22,9 +26,13 @@ _MOST_ROUNDS_ROWS = 6
 def launch_subset(protocol: Any, class_numbers: Iterable[int]) -> ProtUserSubSet:
     """Starts Scipion's own subset run on these classes, as its viewers do."""
     project, numbers = protocol.getProject(), sorted(class_numbers)
-    handle, path = tempfile.mkstemp(".txt", "selection_", project.getLogPath())
-    with os.fdopen(handle, "w") as selection:
-        selection.write(" ".join(map(str, numbers)))
+    # The run counts the enabled classes of this copy. From a list of numbers, it would count all as selected.
+    handle, path = tempfile.mkstemp(".sqlite", "selection_", project.getLogPath())
+    os.close(handle)
+    shutil.copyfile(os.path.join(project.path, protocol.outputClasses.getFileName()), path)
+    with closing(sqlite3.connect(path)) as selection, selection:
+        selection.execute("UPDATE Objects SET enabled = 0")
+        selection.executemany("UPDATE Objects SET enabled = 1 WHERE id = ?", [(number,) for number in numbers])
     subset = project.newProtocol(
         ProtUserSubSet,
         sqliteFile=os.path.relpath(path, project.path) + ",",
@@ -96,7 +104,8 @@ class GalleryWindow(FigureWindow):
         particles = sum(self._entries[number]["size"] for number in numbers)
         counted = f"{len(numbers)} class{'es' * (len(numbers) > 1)} selected, {particles:,} particles"
         self.status.configure(text=counted if numbers else "Click a class to select it.")
-        self.subset_button.configure(state="normal" if numbers else "disabled")
+        has_members = isinstance(getattr(self.protocol_run, "outputClasses", None), SetOfClasses2D)
+        self.subset_button.configure(state="normal" if numbers and has_members else "disabled")
         self.canvas.draw_idle()
 
     def _listed(self) -> list[int]:

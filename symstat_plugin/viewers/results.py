@@ -5,9 +5,12 @@ from __future__ import annotations
 import importlib.util
 import os
 import shutil
+import tempfile
 import textwrap
 import webbrowser
+from ctypes.util import find_library
 from functools import partial
+from pathlib import Path
 from typing import Any, Callable, ClassVar
 
 from pwem.objects import EMSet, SetOfFSCs, Volume
@@ -19,9 +22,11 @@ from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
 from symstat.errors import InputError
 from symstat.report.verdict import verdict
 from symstat.results.folder import REPORT
+from symstat.results.scene import SCRIPT
 from symstat_plugin.protocols import (
     SymstatProtAsymmetricClasses,
     SymstatProtClusterOrientations,
+    SymstatProtExploreAsymmetry,
     SymstatProtLocateFeatures,
     SymstatProtOrientationStatistics,
     SymstatProtRelaxSymmetry,
@@ -30,6 +35,8 @@ from symstat_plugin.protocols import (
 
 _ANSWER_WIDTH = 72
 _MOST_ANSWER_LINES = 3
+_REPORT_HELP = "One page that can be sent to others. The map on it can be turned, and needs no ChimeraX."
+_QT_LIBRARIES = {"xcb-icccm": 4, "xcb-keysyms": 1, "xcb-xinerama": 0}  # without them, the viewer ends in silence
 
 
 class ResultViewer(ProtocolViewer):
@@ -49,7 +56,7 @@ class ResultViewer(ProtocolViewer):
         shown = lines if len(lines) <= _MOST_ANSWER_LINES else lines[:1]
         answer = "\n".join(textwrap.fill(line, _ANSWER_WIDTH) for line in shown)
         form.addParam("answer", params.LabelParam, label=answer, important=True)
-        self._offer(form, "report", "Report, in the web browser", self._report, "One page that can be sent to others.")
+        self._offer(form, "report", "Report with the 3D view, in the web browser", self._report, _REPORT_HELP)
         figures = form.addGroup("Figures")
         for name in figure_names(result):
             self._offer(figures, name, figure_title(name), partial(self._figure, name), figure_caption(result, name))
@@ -70,7 +77,8 @@ class ResultViewer(ProtocolViewer):
         self._actions["table"] = self._table
         maps = [item for item in outputs.values() if isinstance(item, Volume)]
         if maps and os.path.isfile(Chimera.getProgram() or ""):
-            files = [volume.getFileName() for volume in maps]
+            script = self.protocol.result_folder() / SCRIPT
+            files = str(script) if script.exists() else [volume.getFileName() for volume in maps]
             self._offer(group, "chimerax", "Maps in ChimeraX", lambda: [ChimeraView(files)], "All maps, in one frame.")
         if maps and importlib.util.find_spec("xmipp3") and shutil.which("java"):
             self._offer(group, "xmipp", "Map in Xmipp's viewer", partial(self._in_xmipp, maps[0]), "Slice by slice.")
@@ -99,12 +107,24 @@ class ResultViewer(ProtocolViewer):
         return []
 
     def _report(self) -> list[Any]:
-        path = (self.protocol.result_folder() / REPORT).resolve()
+        path, result = (self.protocol.result_folder() / REPORT).resolve(), self.protocol.stored_result()
+        if SCRIPT not in result.summary["files"]:  # stored by an earlier version, whose page has no 3D view
+            from symstat.report.page import render_page
+
+            with tempfile.NamedTemporaryFile(prefix="symstat-report-", suffix=".html", delete=False) as page:
+                page.write(render_page(result))
+            path = Path(page.name)
         if webbrowser.open(path.as_uri()):
             return []
         return [self.infoMessage(f"No web browser was found. Open this file in one:\n{path}", "Report")]
 
     def _table(self) -> list[Any]:
+        missing = [f"lib{name}{version}" for name, version in _QT_LIBRARIES.items() if not find_library(name)]
+        if missing and os.environ.get("QT_QPA_PLATFORM", "xcb") == "xcb":
+            raise InputError(
+                f"Scipion's viewer cannot open without these system libraries: {', '.join(missing)}. On Debian or "
+                f"Ubuntu, run: sudo apt install {' '.join(missing)}"
+            )
         chosen = getattr(self.protocol, self._set_names[self.table.get()])
         return [MDView(chosen, self.protocol, self.getProject().port)]
 
@@ -145,3 +165,10 @@ class SymstatSubunitsViewer(ResultViewer):
 
     _label = "subunit states"
     _targets: ClassVar[list[type]] = [SymstatProtSubunitStates]
+
+
+class SymstatExploreViewer(ResultViewer):
+    """The kind of asymmetry, and all that the viewer for that kind shows."""
+
+    _label = "explored asymmetry"
+    _targets: ClassVar[list[type]] = [SymstatProtExploreAsymmetry]

@@ -17,6 +17,7 @@ from symstat_plugin import viewers
 from symstat_plugin.command import arguments_of
 from symstat_plugin.protocols import SymstatProtAsymmetricClasses as Classes
 from symstat_plugin.protocols import SymstatProtClusterOrientations as Cluster
+from symstat_plugin.protocols import SymstatProtExploreAsymmetry as Explore
 from symstat_plugin.protocols import SymstatProtImportParticles as Import
 from symstat_plugin.protocols import SymstatProtLocateFeatures as Locate
 from symstat_plugin.protocols import SymstatProtOrientationStatistics as Statistics
@@ -25,7 +26,7 @@ from symstat_plugin.protocols import SymstatProtSimulateParticles as Simulate
 from symstat_plugin.protocols import SymstatProtSubunitStates as Subunits
 
 pytestmark = pytest.mark.usefixtures("in_project")
-ALL = [Simulate, Import, Statistics, Cluster, Classes, Locate, Relax, Subunits]
+ALL = [Simulate, Import, Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore]
 
 
 def test_scipion_finds_everything():
@@ -35,7 +36,14 @@ def test_scipion_finds_everything():
     assert Locate.getClassLabel() == "symstat - locate asymmetric features"
     assert Locate.getPluginLogoPath().endswith("symstat_logo.png")
     templates = {template.getObjId() for template in symstat_plugin.Plugin().getTemplates()}
-    assert templates == {"symstat-demo", "symstat-classes", "symstat-locate", "symstat-relax", "symstat-subunits"}
+    assert templates == {
+        "symstat-demo",
+        "symstat-classes",
+        "symstat-locate",
+        "symstat-relax",
+        "symstat-subunits",
+        "symstat-explore",
+    }
 
 
 def test_every_protocol_is_in_the_tree():
@@ -53,7 +61,7 @@ def test_discovery_loads_no_compiler_or_solver():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("kind", [Statistics, Cluster, Classes, Locate, Relax, Subunits])
+@pytest.mark.parametrize("kind", [Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore])
 def test_only_particles_and_symmetry_are_asked_for(project, imported, kind):
     run = new_run(project, kind, inputParticles=(imported, "outputParticles"), symmetryGroup="d3")
     shown = dict(run.getDefinition().getSection("Input").iterParams())
@@ -72,7 +80,7 @@ def another_value(param, value):
     return (value or 0) + 1
 
 
-@pytest.mark.parametrize("kind", [Simulate, Statistics, Cluster, Classes, Locate, Relax, Subunits])
+@pytest.mark.parametrize("kind", [Simulate, Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore])
 def test_every_field_reaches_the_command(project, classified, located, kind):
     """Each changes the command line, which the command reads back as the same options."""
     source = {} if kind is Simulate else {"inputParticles": (classified, "outputParticles")}

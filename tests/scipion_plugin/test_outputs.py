@@ -9,7 +9,7 @@ import pytest
 from pwem.objects import Class3D, SetOfClasses3D
 from pwem.protocols import EMProtocol
 from pyworkflow.object import RELATION_SOURCE, Pointer
-from scipion_plugin.projects import column, launch, log_of, new_run, poses_and_origins
+from scipion_plugin.projects import column, finished, launch, log_of, new_run, poses_and_origins
 from scipy import ndimage
 
 from symstat import PointGroup
@@ -205,3 +205,21 @@ def test_subunits_come_expanded_by_state_by_arrangement_and_extracted(with_state
     assert [own.getSize() for own in with_states.outputClasses] == [state["subunits"] for state in summary["states"]]
     assert {particle._symstatCount.get() for particle in with_states.outputChosen} == {1, 2}
     assert with_states.outputExtracted.getFirstItem().getDim() == (20, 20, 1)
+
+
+def test_exploring_takes_the_symmetry_from_the_run_before_and_gives_that_kind_its_outputs(project, with_states):
+    source = (with_states, "outputParticles")
+    run = finished(project, protocols.SymstatProtExploreAsymmetry, inputParticles=source)
+    assert run.summary()[0] == "Each subunit has a state of its own." and run.outputSubunits.getSize() == 1600
+    assert "chooses them anew" in run.warnings()[0] and "chooses them anew" in run.summary()[-1]
+    assert "\n" not in run.getHelpText()
+
+
+def test_a_wrong_setting_of_the_axes_fails_the_run(project, imported):
+    source = (imported, "outputParticles")
+    run = new_run(
+        project, protocols.SymstatProtLocateFeatures, inputParticles=source, symmetryGroup="D3y", resolution=27.5
+    )
+    assert "run again with D3x" in launch(run, succeeds=False).getErrorMessage() and not list(
+        run.iterOutputAttributes()
+    )

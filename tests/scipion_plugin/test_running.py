@@ -126,7 +126,7 @@ def test_the_demo_runs_its_template_to_the_end():
     assert "feature was detected" in printed
 
 
-@pytest.mark.parametrize("name", ["classes", "locate", "relax", "subunits"])
+@pytest.mark.parametrize("name", ["classes", "locate", "relax", "subunits", "explore"])
 def test_the_other_templates_make_valid_runs(name, tmp_path):
     star = str(tmp_path / "refined.star")
     Path(star).write_text("")
@@ -134,7 +134,7 @@ def test_the_other_templates_make_valid_runs(name, tmp_path):
     first, *others = sorted(project.getRuns(), key=lambda run: run.getObjId())
     assert (
         first.particlesFile.get() == star
-        and len(others) == {"classes": 1, "locate": 3, "relax": 1, "subunits": 1}[name]
+        and len(others) == {"classes": 1, "locate": 3, "relax": 1, "subunits": 1, "explore": 1}[name]
     )
     for run in others:
         assert run.point_group().symbol == "D3"

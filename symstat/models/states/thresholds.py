@@ -34,6 +34,7 @@ COUPLING_MODEL_ERROR = 0.04  # of its value; errors of pose and contrast blur th
 MOST_ARRANGEMENTS = 30  # that are listed
 OVERDISPERSED = 1.5  # variance of the counts over that which the coupling explains, from which particles differ
 ONE_ARRANGEMENT = 0.9  # of the particles, from which they are one structure
+EXPECTED_PAIRS, RARE_PAIRS = 0.04, 0.25  # of the particles with two changes, if independent; and of those, as found
 
 # Patches beyond the working resolution
 FINE_RESOLUTION_ANGSTROM = 8.0  # shows helices; one image says next to nothing about finer detail

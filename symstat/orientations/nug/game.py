@@ -38,7 +38,8 @@ class Relaxation(NamedTuple):
 
 def largest_count(group: PointGroup) -> int:
     """The most orientations that the method takes."""
-    return isqrt(MAX_UNKNOWNS // group.order)
+    # Each representation is a cone of its own, and the many of a large cyclic group converge slowly.
+    return max(isqrt(MAX_UNKNOWNS // group.order * 120**2 // max(group.order, 120) ** 2), 1)
 
 
 def check_size(group: PointGroup, count: int, remedy: str) -> None:

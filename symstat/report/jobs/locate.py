@@ -7,6 +7,7 @@ from typing import Any
 from symstat.report.phrases import (
     AVERAGED_AWAY,
     BOXES,
+    KNOWN_SITE,
     PANELS,
     before_search,
     better_job,
@@ -135,8 +136,8 @@ _NOT_FOUND = (
     "flexible or on few particles can escape the test; more particles make it more sensitive."
 )
 _GALLERY = (
-    f"Each strip is one view of the particle, from the assigned poses. {PANELS} {BOXES} The box is where site 1 falls "
-    "in that view. These averages illustrate the feature and do not test it."
+    f"Each strip is one view of the particle, from the assigned poses. {PANELS} {BOXES} {KNOWN_SITE} "
+    "These averages illustrate the feature and do not test it."
 )
 
 PRESENTATION = Presentation(

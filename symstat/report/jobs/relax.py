@@ -124,8 +124,9 @@ def _captions(summary: dict[str, Any]) -> dict[str, str]:
     return {
         "projections": f"The whole particle seen through, from three sides. {maps}",
         "slices": f"Three thin sections. {maps} The poses were chosen to fit, so the proof is the p-value.",
-        "gallery": f"Each strip is one view of the particle, from the assigned poses. {PANELS} {BOXES} The box is "
-        "where the region that differs most falls in that view. These averages illustrate and do not test.",
+        "gallery": f"Each strip is one view of the particle, from the assigned poses. {PANELS} {BOXES} The dashed "
+        "box only marks where the region that differs most falls in that view. These averages "
+        "illustrate and do not test.",
         "confidence": "Left: how sure it is that a particle has the structure. Right: how sure its new pose is, up to "
         "the true symmetry. Particles near 1 in both are the ones to refine further.",
         "fsc": "How well two maps agree that were each made from half of the particles, with mates that this half "

@@ -13,10 +13,17 @@ from symstat.report.phrases import (
 from symstat.report.presentation import Presentation
 from symstat.report.words import counted, euler_angles, percent
 
+_EVEN = 0.9  # of the spread of uniform views
+
 
 def _verdict(summary: dict[str, Any]) -> str:
     space = summary["parameters"]["space"]
     lines = [f"{counted(summary['count'], 'particle')} under {summary['symmetry']}: {_mean(summary, space)}."]
+    if uniform := summary.get("uniform_spread_degrees"):
+        compared = f"Uniform views would give a spread of {uniform:.1f}°"
+        if summary["spread_degrees"] > _EVEN * uniform:
+            lines[0] = f"The views spread about as widely as uniform ones, so their mean says little. {lines[0]}"
+        lines[0] += f" {compared}."
     for entry in summary.get("classes", ()):
         lines.append(f"Class {entry['number']}, {counted(entry['count'], 'particle')}: {_mean(entry, space)}.")
     if "comparison" in summary:

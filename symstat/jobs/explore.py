@@ -1,0 +1,104 @@
+"""Which kind of asymmetry do the particles have? All three searches on one reading, and the answer of the right job."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from symstat.errors import InputError
+from symstat.execution.workspace import Workspace
+from symstat.io import ImageStacks, Particles
+from symstat.jobs import export, locate, relax, subunits
+from symstat.jobs.analysis import Analysis, analysed
+from symstat.jobs.images import choose_grid
+from symstat.jobs.preparation import check_operators, prepare
+from symstat.models.local.region import Region
+from symstat.models.rivals import Rival, is_compact
+from symstat.models.states.thresholds import RADIUS_ANGSTROM
+from symstat.models.whole.thresholds import LEAST_WORKING_SIZE
+from symstat.models.whole.verdict import ORDERED, VARIATION
+from symstat.options import ExploreOptions, ImageOptions, LocateOptions, RelaxOptions, SubunitsOptions
+from symstat.results.describe import describe_rival, describe_views
+from symstat.results.folder import Result
+from symstat.symmetry import PointGroup
+
+log = logging.getLogger(__name__)
+
+_LEAST_PARTICLES = 100
+_SEARCHES = 3  # each gets its part of the significance
+
+
+def explore(
+    work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: ExploreOptions
+) -> Result:
+    grid = choose_grid(particles, stacks.box, options.resolution_angstrom, LEAST_WORKING_SIZE)
+    check_operators(group, "Exploring")
+    if len(particles) < max(_LEAST_PARTICLES, options.classes or 0):
+        raise InputError(
+            f"There are {len(particles)} particles. Exploring needs {_LEAST_PARTICLES}, and no fewer than --classes."
+        )
+    subunits.fit_memory(work, len(particles), grid, group, 2)
+    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)))
+    result = prepared.result("explore", particles, {"kind": None, "answered_by": None})
+    with analysed(work, result, particles, stacks, prepared, group, options.seed, keep_raw=True) as analysis:
+        if analysis is not None:
+            _answer(analysis, result, options)
+            if "classes.mrcs" not in result.images:
+                _add_class_averages(analysis, result, options.classes)
+    return result
+
+
+def _answer(analysis: Analysis, result: Result, options: ExploreOptions) -> None:
+    shared: dict[str, Any] = {item.name: getattr(options, item.name) for item in fields(ImageOptions)}
+    shared["significance"], grid, group = options.significance / _SEARCHES, analysis.source.grid, analysis.source.group
+    for_site, for_whole = (
+        LocateOptions(**shared, classes=options.classes),
+        RelaxOptions(**shared, classes=options.classes),
+    )
+    for_states = SubunitsOptions(**shared)
+
+    def answered(kind: str, job: str, used: ImageOptions) -> None:
+        log.info("The kind is: %s.", kind)
+        result.summary.update(kind=kind, answered_by=job, answer_parameters=asdict(used), **describe_rival(Rival()))
+
+    whole = relax.search_structure(analysis, relax.request_of(len(analysis.particles), grid, group, for_whole))
+    ordered = whole.verdict.kind == ORDERED
+    spread = (
+        ordered and whole.found.start != "feature" and not is_compact(analysis.searched, analysis.split[0], whole.found)
+    )
+    site = None if spread or whole.rival.job else locate.search_site(analysis, for_site, Region(grid))
+    if (
+        site
+        and site.found.sites
+        and (not site.rival.job or (site.rival.job == "relax" and whole.found.start == "feature"))
+    ):
+        locate.conclude(analysis, result, site, for_site)
+        result.summary["whole_particle_gain"] = None
+        return answered("feature", "locate", for_site)
+    if not ordered or whole.rival.job or (site and site.rival.job == "subunits"):
+        request = subunits.request_of(len(analysis.particles), grid, group, for_states)
+        states = subunits.search_states(analysis, request)
+        if states.found.judgement.p_value < request.significance and not (ordered and states.rival.job):
+            subunits.conclude(analysis, result, states, for_states)
+            return answered("states", "subunits", for_states)
+    if site and site.found.sites and not ordered:
+        locate.conclude(analysis, result, site, for_site)
+        return answered("feature", "locate", for_site)
+    relax.conclude(analysis, result, whole, for_whole)
+    answered("structure" if ordered else "variation" if whole.verdict.kind == VARIATION else "none", "relax", for_whole)
+
+
+def _add_class_averages(analysis: Analysis, result: Result, count: int | None) -> None:
+    """By the views of the output poses, with the site marked if there is one."""
+    work, grid, operators = analysis.work, analysis.source.grid, result.arrays["operators"]
+    views = export.cluster_views(work, result.tables["particles.star"].poses, count, analysis.seed)
+    rows, matrices = analysis.prepared.images.rows, analysis.source.group.matrices[operators]
+    export.add_class_averages(work, result, analysis.source, views, rows, matrices)
+    centres = np.reshape(result.summary["site"]["position_angstrom"] if "site" in result.summary else [], (-1, 3))
+    widths = [1.5 * RADIUS_ANGSTROM / grid.pixel_angstrom] * len(centres)
+    result.summary["classes"] = describe_views(
+        views.labels, views.frames, centres / grid.pixel_angstrom, widths, grid.size
+    )

@@ -1,0 +1,143 @@
+"""What a result shows in three dimensions, for the report, its still picture and ChimeraX alike."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from symstat.results.folder import StoredResult
+
+SCRIPT = "view.cxc"
+GREY, MORE, LESS, VARYING = "#c8c8c8", "#ff9d00", "#1f77e0", "#b455d9"
+AXIS_COLOURS = {2: "#555555", 3: "#009e73"}
+OTHER_AXES = "#d62728"
+_BLUR_PIXELS, _BODY_BLUR_PIXELS = 1.0, 0.7
+_FRACTIONS, _USUAL_FRACTION = np.linspace(0.2, 0.8, 7), 0.4  # of the highest value
+_NOISE_SIGMAS = 5.0  # the first contour shown lies above what noise reaches
+_MOST_AXES, _MOST_DIRECTIONS = 16, 1500
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Of the map in `file`, blurred by `blur_pixels` and times `sign`; at each of the slider's `levels`, or at one."""
+
+    name: str
+    file: str
+    volume: np.ndarray
+    blur_pixels: float
+    sign: int
+    colour: str
+    opacity: float
+    levels: list[float]
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Panels by title. `axes` are unit vectors with their fold. Without maps, (n, 3) viewing `directions` are shown.
+
+    `step` is the slider's first place, and `towards` points from the centre to the viewer.
+    """
+
+    panels: dict[str, list[Surface]]
+    axes: list[tuple[np.ndarray, int]]
+    radius_angstrom: float
+    pixel_angstrom: float
+    directions: np.ndarray
+    step: int
+    towards: np.ndarray
+
+    def level(self, surface: Surface) -> float:
+        return surface.levels[min(self.step, len(surface.levels) - 1)]
+
+
+def scene_of(result: StoredResult) -> Scene:
+    summary, files, group = result.summary, result.summary["files"], result.group
+    axes = [axis for axis in group.axes if len(group.axes) <= _MOST_AXES or axis[1] == group.axes[0][1]][:_MOST_AXES]
+    if "symmetric.mrc" not in files or summary.get("fitting_symmetry"):
+        directions = result.arrays["directions"]
+        directions = directions[:: len(directions) // _MOST_DIRECTIONS + 1]
+        return Scene({"": []}, axes, 100.0, 1.0, directions, 0, _towards(directions.mean(axis=0)))
+    panels, step = _panels(result)
+    place = summary.get("site") or next(iter(summary.get("sites") or summary.get("regions") or ()), None)
+    radius = max(summary["particle_radius_angstrom"], place["distance_angstrom"] + 20 if place else 0)
+    towards = _towards(np.array(place["position_angstrom"] if place else [0, 0, 0], float))
+    return Scene(panels, axes, radius, summary["pixel_size_angstrom"], np.zeros((0, 3)), step, towards)
+
+
+def _towards(position: np.ndarray) -> np.ndarray:
+    """From the position's side of the particle, but askew, so that it stands out against the rim."""
+    azimuth = np.arctan2(position[1], position[0]) + 0.9
+    height = 0.35 if position[2] >= 0 else -0.35
+    return np.array([np.cos(azimuth), np.sin(azimuth), height]) / np.hypot(1, height)
+
+
+def _body(result: StoredResult, file: str, opacity: float) -> Surface:
+    volume = ndimage.gaussian_filter(result.image(file), _BODY_BLUR_PIXELS)
+    peak = float(np.quantile(volume, 0.999))
+    levels = (_FRACTIONS if opacity == 1 else np.array([_USUAL_FRACTION])) * peak
+    return Surface("particle", file, volume, _BODY_BLUR_PIXELS, 1, GREY, opacity, levels.tolist())
+
+
+def _signed(result: StoredResult, file: str) -> tuple[Surface, Surface, int]:
+    """More density and less, on one scale, and the slider's place that hides the noise."""
+    volume = ndimage.gaussian_filter(result.image(file), _BLUR_PIXELS)
+    levels, middle = _FRACTIONS * np.abs(volume).max(), (slice(len(volume) // 6, -len(volume) // 6),) * 3
+    least = max(_NOISE_SIGMAS * 1.4826 * np.median(np.abs(volume[middle])), levels[2])
+    more = Surface("more density", file, volume, _BLUR_PIXELS, 1, MORE, 1.0, levels.tolist())
+    less = replace(more, name="less density", volume=-volume, sign=-1, colour=LESS)
+    return more, less, int(min(np.searchsorted(levels, least), len(levels) - 2))
+
+
+def _panels(result: StoredResult) -> tuple[dict[str, list[Surface]], int]:
+    files, states = result.summary["files"], result.summary.get("states")
+    if states:
+        _, less, step = _signed(result, "difference.mrc")
+        changes = [replace(less, name="only in state 1")]
+        for number in range(2, len(states) + 1):
+            more = _signed(result, f"difference{number if number > 2 else ''}.mrc")[0]
+            changes.append(replace(more, name="more than in state 1"))
+        return {
+            f"State {own['number']}: {own['share']:.0%}": [_body(result, f"state{own['number']}.mrc", 0.3), change]
+            for own, change in zip(states, changes)
+        }, step
+    if "difference.mrc" in files:
+        more, less, step = _signed(result, "difference.mrc")
+        return {"": [_body(result, "symmetric.mrc", 0.3), more, less]}, step
+    if "variation.mrc" in files:
+        varying = replace(_signed(result, "variation.mrc")[0], name="varies most", colour=VARYING)
+        return {"": [_body(result, "symmetric.mrc", 0.3), varying]}, len(_FRACTIONS) - 1
+    return {"": [_body(result, "symmetric.mrc", 1.0)]}, 2
+
+
+def chimerax_script(scene: Scene) -> str:
+    """It names only the result's own files, from its own folder, so no text of the user's gets into it."""
+    lines, model = ["# Open this file in ChimeraX.", "set bgColor white"], 0
+
+    def point(values: np.ndarray) -> str:
+        return ",".join(f"{value:.2f}" for value in values)
+
+    across = np.cross([0, 0, 1], scene.towards)
+    for place, surfaces in enumerate(scene.panels.values()):
+        offset = 2.6 * scene.radius_angstrom * place * across / np.linalg.norm(across)
+        for surface in surfaces:
+            model += 2
+            corner = offset - len(surface.volume) // 2 * scene.pixel_angstrom
+            lines += [
+                f"open {surface.file} id #{model - 1}",
+                f"volume #{model - 1} origin {point(corner)}",
+                f"volume gaussian #{model - 1} sDev {surface.blur_pixels * scene.pixel_angstrom:.2f} modelId #{model}",
+                f"volume #{model} style surface step 1 level {surface.sign * scene.level(surface):.6g} "
+                f"color {surface.colour} transparency {1 - surface.opacity:.1f} capFaces false",
+            ]
+        for direction, fold in scene.axes:
+            start, end = (point(offset + side * 1.25 * scene.radius_angstrom * direction) for side in (-1, 1))
+            colour = AXIS_COLOURS.get(fold, OTHER_AXES)
+            model += 1
+            lines.append(f"shape cylinder fromPoint {start} toPoint {end} radius 0.6 color {colour} modelId #{model}")
+    lines += [
+        f"marker #{model + 1} position {point(scene.radius_angstrom * own)} radius 1 color {LESS}"
+        for own in scene.directions
+    ]
+    return "\n".join([*lines, "view", ""])

@@ -1,0 +1,53 @@
+"""The protocol "explore asymmetry"."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from pyworkflow.protocol import params
+
+from symstat.errors import InputError
+from symstat.options import ExploreOptions
+from symstat.results.folder import StoredResult
+from symstat_plugin.protocols import forms
+from symstat_plugin.protocols.image_job import IMAGE_FLAGS
+from symstat_plugin.protocols.mates import MATE_OUTPUTS
+from symstat_plugin.protocols.relax import STRUCTURE_OUTPUTS, StructureJobProtocol
+from symstat_plugin.protocols.subunits import STATE_OUTPUTS, StateJobProtocol
+
+
+class SymstatProtExploreAsymmetry(StructureJobProtocol, StateJobProtocol):
+    """Start here. It finds which kind of asymmetry a symmetric refinement has hidden: none, one compact feature, an
+    ordered structure of lower symmetry, or subunits that each have a state. The outputs are those of the protocol for
+    that kind."""
+
+    _label = "explore asymmetry"
+    _job = "explore"
+    _possibleOutputs: ClassVar[dict[str, type]] = {**STATE_OUTPUTS, **MATE_OUTPUTS, **STRUCTURE_OUTPUTS}
+    _flags: ClassVar[dict[str, str]] = {**IMAGE_FLAGS, "--significance": "significance", "--classes": "numberOfClasses"}
+
+    def _defineParams(self, form: Any) -> None:
+        forms.add_input(form, "SetOfParticles", "The particles of a 3D refinement with symmetry imposed.")
+        forms.advanced(
+            form,
+            "significance",
+            params.FloatParam,
+            "Significance",
+            "The chance of any finding in fully symmetric particles. Each of the three searches gets a third of it.",
+            ExploreOptions().significance,
+        )
+        forms.add_view_classes(form)
+        forms.add_image_job_ending(form)
+
+    def _options(self) -> ExploreOptions:
+        values = {"significance": self.significance.get(), "classes": self.numberOfClasses.get()}
+        return self._make(ExploreOptions, **self._image_options(), **values)
+
+    def _check_input(self, options: ExploreOptions) -> None:
+        super()._check_input(options)
+        if self.point_group().order == 1:
+            raise InputError("Under C1 there is no symmetry to break. Set --sym to that of the refinement.")
+        self._check_class_count(options.classes)
+
+    def _create_outputs(self, result: StoredResult) -> dict[str, Any]:
+        return self._state_outputs(result) if result.summary["kind"] == "states" else super()._create_outputs(result)
