@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import io
+import os
+import re
 import shlex
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -48,9 +51,25 @@ def add_next_steps(result: Result, particles: Particles, stacks: ImageStacks, ou
         result.texts[NEXT_STEPS] = text.encode(errors="surrogateescape")
 
 
+def _plain_folders(out: Path, root: Path) -> tuple[Path, Path, tuple[str, list[str]]]:
+    """The names under which RELION gets the result and a folder of its own, and the step that makes them.
+
+    RELION hands its paths to a shell unquoted, so a path with spaces or signs reaches it only through a plain link.
+    """
+    work = out.with_name(f"{out.name}_relion")
+    words = "Make a folder for RELION's jobs."
+    commands = [shlex.join(["mkdir", "-p", str(work / "refine"), str(work / "subtract")])]
+    if re.fullmatch(r"[\w/.+-]+", str(out)):
+        return out, work, (words, commands)
+    name = f"symstat_{zlib.crc32(os.fsencode(out)):08x}"
+    links = Path(name), Path(f"{name}_relion")
+    commands += [shlex.join(["ln", "-sfnT", str(own), str(root / link)]) for own, link in zip((out, work), links)]
+    return (*links, (f"{words} RELION cannot take these paths as they are, so it gets links to them.", commands))
+
+
 def _relion_steps(result: Result, particles: Particles, stacks: ImageStacks, out: Path) -> list[tuple[str, list[str]]]:
     summary, root = result.summary, stack_root(particles) or Path.cwd()
-    work, pixel = out.with_name(f"{out.name}_relion"), float(particles.pixel_size_angstrom[0])
+    pixel, (out, work, folders) = float(particles.pixel_size_angstrom[0]), _plain_folders(out, root)
     standard, states = "standard.star" in result.tables, "subunits.star" in result.long_tables
     star, reference = ("standard.star", "standard") if standard else ("particles.star", "asymmetric")
     data, symmetry = out / star, summary["true_symmetry"] if standard else "C1"
@@ -61,12 +80,7 @@ def _relion_steps(result: Result, particles: Particles, stacks: ImageStacks, out
     def options(text: str) -> list[str]:
         return text.split()
 
-    steps = [
-        (
-            "Make a folder for RELION's jobs.",
-            [shlex.join(["mkdir", "-p", str(work / "refine"), str(work / "subtract")])],
-        )
-    ]
+    steps = [folders]
     if states:
         data, reference = work / "state2.star", "state2"
         chosen = options("--select rlnClassNumber --minval 2 --maxval 2")

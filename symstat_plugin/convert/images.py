@@ -12,6 +12,7 @@ from pwem.emlib.image import ImageHandler
 
 from symstat.errors import InputError
 from symstat.io import read_map, write_map
+from symstat.results.full_size import resampling_matrix as resampling_matrix
 
 _TYPE_SUFFIX = re.compile(r":[A-Za-z0-9]{2,4}$")
 _OWN_FORMATS = {".mrc", ".mrcs", ".map", ".st", ".ali", ".stk", ".spi", ".xmp", ".vol"}

@@ -14,7 +14,6 @@ from symstat.errors import InputError
 from symstat.io import limits, read_particles, write_map
 from symstat.io.image_headers import read_stack_layout
 from symstat.results.folder import StoredResult
-from symstat.results.full_size import resampling_matrix
 from symstat_plugin.command import file_stamp
 from symstat_plugin.convert.from_star import fill_set
 from symstat_plugin.convert.images import (
@@ -22,6 +21,7 @@ from symstat_plugin.convert.images import (
     needs_conversion,
     plain_path,
     resampled,
+    resampling_matrix,
     write_images,
 )
 from symstat_plugin.convert.sets import stack_files, template_of

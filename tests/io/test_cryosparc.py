@@ -153,7 +153,7 @@ def test_damaged_and_foreign_files(tmp_path, fields):
         (whole + b"x", "longer than its header says"),
         (whole[:50], "header is damaged"),
         (b"data_\n", "not a cryoSPARC"),
-        (b"\x94CSDAT" + whole, "compressed stream format"),
+        (b"\x94CSDAT" + whole, "damaged cryoSPARC stream file"),
         (whole.replace(b"(12,), }" + b" " * 7, b"(900000000,), }"), "more than 20,000,000 rows"),
         ((tmp_path / "plain.npy").read_bytes(), "no table of particles"),
     ]:
@@ -170,8 +170,8 @@ def test_a_bad_defocus_is_refused_for_images_under_its_own_name(tmp_path, fields
 
 
 def test_symbols_follow_the_program_that_refined():
-    explicit = {"D7": "D7y", " d2 ": "D2y", "T": "T222", "i": "I1", "I:C5": "I1:C5", "D6:D3": "D6y:D3"}
-    for symbol in [*explicit, "D7x", "Dy7", "Tz3", "I2", "C7", "O", "nonsense"]:
+    explicit = {"D7": "D7y", " d2 ": "D2y", "i": "I1", "I:C5": "I1:C5", "D6:D3": "D6y:D3"}
+    for symbol in [*explicit, "D7x", "Dy7", "T", "Tz3", "I2", "C7", "O", "nonsense"]:
         assert symbol_for_source(symbol, "cryosparc") == explicit.get(symbol, symbol)
         assert symbol_for_source(symbol, "relion") == symbol
     two_fold_on_y = np.diag([-1, 1, -1])

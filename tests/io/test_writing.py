@@ -134,7 +134,7 @@ def test_without_a_pixel_size_shifts_stay_in_pixels(tmp_path, caplog):
     particles = read_particles(tmp_path / "in.star")
     write_particles(tmp_path / "out.star", particles, origins_angstrom=particles.origins_angstrom)
     assert b"nan" not in (tmp_path / "out.star").read_bytes()
-    assert "rlnImagePixelSize, rlnImageSize" in caplog.text
+    assert "Run again with --pixel-size" in caplog.text and "gives rlnImageSize" in caplog.text
     assert read_particles(tmp_path / "out.star", pixel_size_angstrom=2).origins_angstrom.tolist() == [[2, -4], [0, 8]]
 
 

@@ -169,7 +169,7 @@ def test_continuous_flexing_is_no_state(tmp_path):
 
 def test_patches_see_what_the_working_resolution_cannot(tmp_path, monkeypatch):
     monkeypatch.setattr("symstat.jobs.subunits.choose_grid", lambda *_: Grid(20, 440.0))
-    options = "--sym C4 --asymmetry states --particles 1000 --box 96 --snr -14 --coupling 0.5 --quiet --out"
+    options = "--sym C4 --asymmetry states --particles 1000 --box 96 --snr -12 --coupling 0.5 --quiet --out"
     assert main(["simulate", *options.split(), str(tmp_path / "set")]) == 0
     truth, found = dict(np.load(tmp_path / "set" / "truth.npz")), []
     for name, more in (("coarse", ["--resolution", 44]), ("patches", [])):

@@ -60,7 +60,7 @@ def case(job, tmp_path_factory):
 
 @relion.needs_relion
 def test_the_printed_commands_run_in_relion(job, case):
-    out, work = case.folder / "it's;$here", case.folder / "it's;$here_relion"
+    out, work = case.folder / "it's; $here", case.folder / "it's; $here_relion"
     summary = known.run(job, case.star, out, *WORKING)
     assert summary["working_size"] < known.BOX and str(out) not in json.dumps(summary)
     for _, commands in read_steps(out):
@@ -197,3 +197,11 @@ def test_left_out_rows_are_rows_of_an_expanded_file(tmp_path):
     )
     summary = known.run("classify", star, tmp_path / "out", "--sym", "C2")
     assert summary["left_out_rows"] == [15, 16] and any("symmetry expansion" in own for own in summary["warnings"])
+
+
+def test_a_single_half_set_is_left_out_with_a_warning(tmp_path):
+    case = known.make(tmp_path, "C2", 60, occupancy=0)
+    star = case.variant(tmp_path / "one", case.images, columns={**case.columns, "rlnRandomSubset": np.ones(60, int)})
+    summary = known.run("cluster", star, tmp_path / "out", "--sym", "C2")
+    assert any("one half set" in own for own in summary["warnings"])
+    assert "rlnRandomSubset" not in relion_io.read_particles(tmp_path / "out" / "particles.star")

@@ -11,7 +11,7 @@ from symstat import PointGroup
 from symstat.imaging.projection import Projector
 from symstat.models.em import fit_models, log_likelihoods
 from symstat.models.interface import Serial
-from symstat.models.local.copies import CopyModel, CopyScores, copy_probabilities
+from symstat.models.local.copies import CopyModel, copy_evidence, copy_probabilities
 from symstat.models.local.mates import fit_scale_and_occupancy
 from symstat.models.local.model import LocalModel
 from symstat.models.local.poses import assign_mates
@@ -90,5 +90,5 @@ def test_the_sampler_agrees_with_all_arrangements_of_overlapping_copies():
     centred, counts = states - model.mean / 3, states.sum(axis=1)
     logs = centred @ scores - np.einsum("si,ij,sj->s", centred, products, centred) / 2
     exact = special.softmax(logs + np.log(distribution[counts] / special.comb(3, counts))) @ states
-    data = CopyScores(np.tile(scores, (400, 1)), np.full((400, 3), 4.0), np.tile(positions, (400, 1, 1)), overlap)
+    data = copy_evidence(np.tile(scores, (400, 1)), np.full((400, 3), 4.0), np.tile(positions, (400, 1, 1)), overlap)
     assert copy_probabilities(data, model, 0)[0].mean(axis=0) == pytest.approx(exact, abs=0.03)

@@ -232,7 +232,7 @@ def test_confidence_copies_and_fsc_show_their_numbers(located):
 
 def test_nothing_detected_offers_no_map(results):
     result = results.locate(detected=False)
-    assert figure_names(result) == ["unit", "sphere", "sites"] and gallery_classes(result) == []
+    assert figure_names(result) == ["unit", "sphere", "sites", "surfaces"] and gallery_classes(result) == []
     figure = draw_figure(result, "sites")
     assert figure.texts[0].get_text().startswith("Nothing was detected") and not parts(figure, "sites")
 

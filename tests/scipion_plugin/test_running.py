@@ -125,6 +125,13 @@ def test_the_demo_runs_its_template_to_the_end():
     assert len(runs[1].outputParticles) == 450 and len(runs[2].outputWithFeature) > 400
     assert "feature was detected" in printed
 
+    project = Manager().loadProject(demo.PROJECT)
+    with inside(project.path):
+        project.saveProtocol(new_run(project, protocols.SymstatProtLocateFeatures))
+    project.closeMapper()
+    subprocess.run(command, check=True, capture_output=True)
+    assert max(Manager().loadProject(demo.PROJECT).getRuns(), key=lambda run: run.getObjId()).isSaved()
+
 
 @pytest.mark.parametrize("name", ["classes", "locate", "relax", "subunits", "explore"])
 def test_the_other_templates_make_valid_runs(name, tmp_path):

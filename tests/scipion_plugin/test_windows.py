@@ -109,6 +109,7 @@ def test_the_gallery_pages_filters_and_makes_a_subset(screen, classified, projec
     numbers = column(classified.outputParticles, "_classId")
     assert sorted(column(subset.outputParticles, "_classId")) == sorted(n for n in numbers if n in chosen)
     assert subset.outputParticles.hasAlignmentProj() and subset.getRunName() == "particles of 2 classes"
+    assert " 2 classes" in " ".join(subset.summary()).replace("*", "")
 
     window.select(set())
     window.boxed_button.invoke()
@@ -137,7 +138,14 @@ def test_other_programs_get_the_right_files_and_are_offered_only_if_present(scre
         press(viewer, name)
     assert opened[0] == (located.result_folder() / "report.html").resolve().as_uri()
     assert opened[1] is located.outputParticles
-    assert located.outputVolume.getFileName() in opened[2] and located.outputMask.getFileName() in opened[2]
+    assert str(located.result_folder() / "view.cxc") in opened[2] and (located.result_folder() / "view.cxc").exists()
+
+
+def test_missing_libraries_of_scipions_viewer_are_named(screen, located, monkeypatch):
+    monkeypatch.setattr(results, "find_library", lambda name: name != "xcb-icccm")
+    monkeypatch.delenv("QT_QPA_PLATFORM", raising=False)
+    (message,) = open_viewer(screen, located)._show("table")
+    assert message.getMessage().endswith("apt install libxcb-icccm4")
 
 
 def test_the_viewer_of_an_unfinished_run_says_so(screen, project):

@@ -53,12 +53,15 @@ function showScene(scene) {
   byId("save-view").addEventListener("click", () =>
     views.forEach((view, n) => Plotly.downloadImage(view, { format: "png", scale: 2, filename: `view${n + 1}` })),
   );
+  let following = false; // A panel that follows also reports a change, and must not lead in its turn.
   return draw().then(() => {
     for (const view of views) {
       view.on("plotly_relayout", (change) => {
-        if (change["scene.camera"] && change["scene.camera"] !== camera) {
+        if (change["scene.camera"] && !following) {
           camera = change["scene.camera"];
-          views.filter((other) => other !== view).forEach((other) => Plotly.relayout(other, "scene.camera", camera));
+          following = true;
+          const others = views.filter((own) => own !== view);
+          Promise.all(others.map((own) => Plotly.relayout(own, "scene.camera", camera))).then(() => (following = false));
         }
       });
     }
