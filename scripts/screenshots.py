@@ -20,9 +20,9 @@ IMAGES = ROOT / "docs" / "images"
 
 
 def grab(window: Any, name: str) -> None:
-    window.geometry("+0+0")
     window.lift()
     for _ in range(15):
+        window.geometry("+0+0")  # Scipion moves a window after it has shown it
         window.update()
         time.sleep(0.1)
     x, y = window.winfo_rootx(), window.winfo_rooty()
