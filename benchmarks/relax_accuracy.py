@@ -127,7 +127,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     arguments.add_argument("--models", nargs="+", choices=MODELS.split(), default=MODELS.split())
-    arguments.add_argument("--seed", type=int, default=9000, help="of the cases")
+    arguments.add_argument("--seed", type=int, default=9500, help="of the cases")
     arguments.add_argument("--iterations", type=int, default=15, help="of RELION's relaxation")
     chosen = arguments.parse_args()
     for name in chosen.parts:

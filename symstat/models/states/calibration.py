@@ -81,8 +81,10 @@ def calibrated(
     free[kinds] = coupled and prior.neighbours.any()
     largest = np.array([*[_LARGEST_FIELD_STEP] * (kinds + 1), *[_LARGEST_SHARE_STEP] * kinds, _LARGEST_SCALE_STEP])
     for number in range(steps):
-        usual = np.append(shares_of(prior)[1:] * prior.copies, 0)
-        usual = _statistics(prior.expected(), prior).mean(axis=0) if free[kinds] else usual
+        if free[kinds]:
+            usual = _statistics(prior.expected(), prior).mean(axis=0)
+        else:
+            usual = np.append(shares_of(prior)[1:] * prior.copies, 0)
         gradients = other = _gradients(evidence, prior, usual, number, sweeps)[:, free]
         if not prior.enumerable:  # the sampler's own scatter would pass for knowledge
             other = _gradients(evidence, prior, usual, steps + number, sweeps)[:, free]

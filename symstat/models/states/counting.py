@@ -49,7 +49,8 @@ class Census:
 
 def take_census(evidence: Evidence, prior: Prior, copies: Copies) -> Census:
     """From evidence that the maps were not fitted to."""
-    found = calibrated(evidence, prior, thresholds.NEWTON_STEPS)
+    some = evidence.take(np.s_[:: max(len(evidence.scores) * len(copies) // thresholds.ROUGH_SUBUNITS, 1)])
+    found = calibrated(evidence, calibrated(some, prior, thresholds.ROUGH_STEPS).prior, thresholds.NEWTON_STEPS)
     expected, arrangements = found.prior.expected().counts.mean(axis=0, dtype=float), None
     if prior.enumerable:
         arrangements, counts = _arranged(evidence, found, copies)

@@ -102,7 +102,7 @@ class StateModel:
             chunk = Chunk(residuals[rows], ctfs[rows], np.arange(len(poses)), poses[:, None] @ group.matrices, band)
             np.multiply(self._slices(chunk), ctfs[rows, None], out=basis[:, NUISANCES:-1])
             basis[:, -1] = residuals[rows]
-            parts.append(np.stack([2 * own @ own.T for own in basis.view(np.float32)]))
+            parts.append(np.stack([2 * (own @ own.T) for own in basis.view(np.float32)]))
         products = np.concatenate(parts)
         nuisances, shared = products[:, :NUISANCES, :NUISANCES].astype(float), products[:, :NUISANCES, NUISANCES:]
         ridge = np.eye(NUISANCES)

@@ -82,15 +82,18 @@ def find_states(
     region = request.mask if request.mask is not None and covers_all_copies(request.mask, source.group) else None
     site = request.site_angstrom if request.mask is None or region is not None else centre_of(request.mask, grid)
     fine, coarse = min(grid.size, whole_thresholds.FINEST_START), min(grid.size, thresholds.START_SIZE)
-    components = _components(source, fitted, region, site is None, request.seed)
     if site is None:
-        outer, inner = map(strongest_place, components)
-        blob = _blob_place(run, source, training, region, request.seed)
-        places = [Place(inner, fine, True), Place(outer, coarse, True), Place(outer, coarse, False)]
-        places = _distinct([*places, Place(blob, coarse, False)], source.group)
+        places = [Place(_blob_place(run, source, training, region, request.seed), coarse, False)]
     else:
         places = [Place(site, fine, True), Place(site, coarse, False)]
-    starts = sorted((fitter.started(place, site is not None) for place in places), key=lambda own: -own.gain)
+    starts = [fitter.started(place, site is not None) for place in places]
+    go_on = site is None and not (starts[0].gain > thresholds.OBVIOUS_NATS and starts[0].clear(thresholds.OBVIOUS_Z))
+    components = _components(source, fitted, region, go_on, request.seed)
+    if go_on:
+        outer, inner = map(strongest_place, components)
+        places += [Place(inner, fine, True), Place(outer, coarse, True), Place(outer, coarse, False)]
+        starts += [fitter.started(place) for place in _distinct(places, source.group)[1:]]
+    starts.sort(key=lambda own: -own.gain)
     promising = [own for own in starts if own.clear(thresholds.PROMISING_Z)]
     outcomes = []
     for start in (promising or starts[:1])[: thresholds.MOST_TESTED if site is None else 1]:

@@ -14,6 +14,7 @@ START_SIZE = 48  # of the maps; a site that only a finer start showed keeps that
 START_ROUNDS, ROUNDS, FULL_ROUNDS = 8, 3, 4
 LEAST_SETTLED = 0.2  # a step is stretched by the inverse of this at most
 PROMISING_Z = 2.0  # on held-out images, for a candidate to be worth a full fit
+OBVIOUS_NATS, OBVIOUS_Z = 6.0, 10.0  # for each held-out image, and over all; such a start needs no rivals
 FAINT_NATS = 1.5  # for each image; under it, free voxels beside the protein cost more than they could find
 MOST_TESTED = 2  # candidates; flexing may outshine a real site
 LEAST_SHARE, LARGEST_COUPLING = 0.004, 6.0
@@ -27,7 +28,8 @@ PRIOR_CHAINS, PRIOR_SWEEPS = 100, 400
 
 # The counts
 COUNTED_BYTES, MOST_COUNTED = 250_000_000, 40000  # of the overlaps in memory; particles
-NEWTON_STEPS, ARRANGEMENT_ROUNDS = 9, 300
+ROUGH_STEPS, NEWTON_STEPS, ARRANGEMENT_ROUNDS = 4, 5, 300
+ROUGH_SUBUNITS = 40000  # the first steps only have to come near
 COUNT_ROUNDS, CHEAP_ROUNDS_FACTOR = 5, 4  # sampled; and how many times as many where they are enumerated
 NEGLIGIBLE_LEVERAGE = 0.15  # nats; what is left of it after its correction cannot move the census
 COUPLING_MODEL_ERROR = 0.04  # of its value; errors of pose and contrast blur the states, and so weaken it
