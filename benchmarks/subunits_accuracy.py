@@ -59,7 +59,7 @@ def intervals(cases: Cases, chosen: Any) -> None:
     for seed in range(chosen.seed, chosen.seed + 10):
         case, symbol = made(cases, "trpv5_states", "--particles 5000", seed)
         summary = cases.run("subunits", case, f"--sym {symbol}")[1]
-        print(f"{case.name} | share {summary['states'][1]['share']:.3f} | {coupling(summary)}", flush=True)
+        print(f"{case.name} | {detection(summary)} | {coupling(summary)}", flush=True)
 
 
 def nulls(cases: Cases, chosen: Any) -> None:

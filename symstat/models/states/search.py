@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Iterator
 
 import numpy as np
 from scipy import ndimage
 
 from symstat.batches import summed
+from symstat.imaging.grid import Grid
 from symstat.models.held_out import HeldOut
 from symstat.models.interface import Scheduler, Unrecorded
 from symstat.models.judgement import Judgement, judge
@@ -55,10 +57,30 @@ class Found:
 
 def strongest_place(model: WholeModel) -> np.ndarray:
     """Where a map of the whole particle has most power, on all copies together."""
-    grid = model.band.inner
-    power = ndimage.gaussian_filter(model.maps[0] ** 2, max(8 / grid.pixel_angstrom, 1))
-    power = symmetrised(power, model.group.matrices)
+    return _peak(_power(model, 8.0), model.band.inner)
+
+
+def _power(model: WholeModel, blur_angstrom: float) -> np.ndarray:
+    power = ndimage.gaussian_filter(model.maps[0] ** 2, max(blur_angstrom / model.band.inner.pixel_angstrom, 1))
+    return symmetrised(power, model.group.matrices)
+
+
+def _peak(power: np.ndarray, grid: Grid) -> np.ndarray:
     return (np.array(np.unravel_index(power.argmax(), power.shape))[::-1] - grid.size // 2) * grid.pixel_angstrom
+
+
+def _further_places(model: WholeModel, tried_angstrom: np.ndarray, size: int) -> Iterator[Place]:
+    """In the protein, away from those before. A change that is lost among the voxels of the whole particle may still
+    rise among those of one site."""
+    grid, power = model.band.inner, _power(model, thresholds.RADIUS_ANGSTROM / 3)
+    least = thresholds.LEAST_UNTRIED * power.max()
+    for _ in range(thresholds.FURTHER_PLACES):
+        for copy in model.group.matrices @ tried_angstrom:
+            power[grid.distances_angstrom(3, copy) < thresholds.RADIUS_ANGSTROM] = 0
+        if power.max() <= least:
+            return
+        tried_angstrom = _peak(power, grid)
+        yield Place(tried_angstrom, size, True)
 
 
 def covers_all_copies(mask: np.ndarray, group: PointGroup) -> bool:
@@ -93,6 +115,10 @@ def find_states(
         outer, inner = map(strongest_place, components)
         places += [Place(inner, fine, True), Place(outer, coarse, True), Place(outer, coarse, False)]
         starts += [fitter.started(place) for place in _distinct(places, source.group)[1:]]
+        for place in _further_places(components[1], places[1].centre_angstrom, fine):
+            if any(own.clear(thresholds.CLEAR_Z) for own in starts):
+                break
+            starts.append(fitter.started(place))
     starts.sort(key=lambda own: -own.gain)
     promising = [own for own in starts if own.clear(thresholds.PROMISING_Z)]
     outcomes = []
