@@ -57,11 +57,11 @@ def export_structure(
         mates.presence * mates.mate_probability,
     )
     result.summary.update(describe_structure(final, peaks, part, counts, int((certainty >= CONFIDENT).sum())))
-    centre, width = (
-        peaks[0].position_angstrom[None] / grid.pixel_angstrom,
-        2.5 * thresholds.REGION_ANGSTROM / grid.pixel_angstrom,
+    centre = peaks[0].position_angstrom if part is None else part.position_angstrom
+    width = 2.5 * thresholds.REGION_ANGSTROM + 1.5 * float(np.linalg.norm(peaks[0].position_angstrom - centre))
+    result.summary["classes"] = describe_views(
+        views.labels, views.frames, centre[None] / grid.pixel_angstrom, [width / grid.pixel_angstrom], grid.size
     )
-    result.summary["classes"] = describe_views(views.labels, views.frames, centre, [width], grid.size)
     result.arrays.update(
         operators=mates.operators,
         structures=mates.structures,

@@ -18,8 +18,6 @@ _MAPS = (
 )
 _FIXED = {
     "gallery": PANELS,
-    "surfaces": "The particle in grey with its symmetry axes and, in colour, what breaks the symmetry. The maps were "
-    "fitted to show it, so the proof is the p-value. Without a map, the viewing directions are shown.",
     "rounds": "Each row follows one class's smoothed difference from a random start, as the sorting gathers images "
     "that look alike. Yellow is added density and blue is missing density. Sorting makes spots out of pure noise too, "
     "so trust only those with a red box.",
@@ -43,11 +41,28 @@ _FIXED = {
 
 
 def figure_caption(result: StoredResult, name: str) -> str:
-    varying = {"sphere": _sphere, "unit": _unit, "sites": _sites}
+    varying = {"sphere": _sphere, "unit": _unit, "sites": _sites, "surfaces": _surfaces}
     fixed = {**_FIXED, **presentation_of(result.summary).captions(result.summary)}
     if name not in varying and name not in fixed:
         raise InputError(f"There is no figure {name!r}. The figures are: {', '.join([*varying, *fixed])}.")
     return varying[name](result.summary) if name in varying else fixed[name]
+
+
+def _surfaces(summary: dict[str, Any]) -> str:
+    files, axes = summary["files"], "with the axes of the imposed symmetry"
+    fitted = "The maps were fitted to show it, so the proof is the p-value."
+    if "symmetric.mrc" not in files or summary.get("fitting_symmetry"):
+        return f"The directions from which the particles are seen, {axes}."
+    if summary.get("states"):
+        return f"The particle with one subunit in each state, {axes}. What differs is in colour. {fitted}"
+    if "difference.mrc" in files:
+        return (
+            f"The symmetric average in grey, {axes}. In orange places the particle has more than that average, and in "
+            f"faint blue ones less, or nothing. {fitted}"
+        )
+    if "variation.mrc" in files:
+        return f"The symmetric average in grey, {axes}. Purple is where the particles vary most; it is no structure."
+    return f"The symmetric average, {axes}. No asymmetry is drawn here."
 
 
 def _dots(summary: dict[str, Any]) -> str:

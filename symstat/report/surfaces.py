@@ -95,7 +95,7 @@ def draw_surfaces(figure: Figure, result: StoredResult) -> None:
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", title=title)
         axes.set_axis_off()
         for layer, own in enumerate([surfaces[:1], surfaces[1:]]):
-            drawn = [_shaded(surface, scene, view) for surface in own]
+            drawn = [_shaded(surface, scene, view, surface.opacity if layer else 1.0) for surface in own]
             if drawn:
                 corners, colours = (np.concatenate(column) for column in zip(*drawn))
                 order = np.argsort(corners[:, :, 2].sum(axis=1))
@@ -111,8 +111,8 @@ def draw_surfaces(figure: Figure, result: StoredResult) -> None:
     figure.legend(handles=handles, loc="lower center", ncol=max(len(key), 1), frameon=False, fontsize=FONT_POINTS)
 
 
-def _shaded(surface: Surface, scene: Scene, view: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(T, 3, 3) the triangles that face the viewer, and their (T, 3) colours."""
+def _shaded(surface: Surface, scene: Scene, view: np.ndarray, opacity: float) -> tuple[np.ndarray, np.ndarray]:
+    """(T, 3, 3) the triangles that face the viewer, and their (T, 4) colours."""
     points, faces = triangles(surface, scene.level(surface), _LARGEST_SURFACE)
     corners = (points * scene.pixel_angstrom @ view)[faces]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
@@ -120,4 +120,5 @@ def _shaded(surface: Surface, scene: Scene, view: np.ndarray) -> tuple[np.ndarra
     front = normals[:, 2] > 0
     light = 0.45 + 0.55 * np.clip(normals[front] @ [-0.35, 0.45, 0.82], 0, 1)
     light *= np.interp(corners[front, :, 2].mean(axis=1), [-1, 0.5], [0.75, 1.08])
-    return corners[front], np.clip(light[:, None] * to_rgb(surface.colour), 0, 1)
+    colours = np.clip(light[:, None] * to_rgb(surface.colour), 0, 1)
+    return corners[front], np.column_stack([colours, np.full(len(colours), opacity)])

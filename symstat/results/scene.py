@@ -104,7 +104,8 @@ def _panels(result: StoredResult) -> tuple[dict[str, list[Surface]], int]:
         }, step
     if "difference.mrc" in files:
         more, less, step = _signed(result, "difference.mrc")
-        return {"": [_body(result, "symmetric.mrc", 0.3), more, less]}, step
+        # Drawn solid, the place where GroEL has no cap would read as a second cap.
+        return {"": [_body(result, "symmetric.mrc", 0.3), more, replace(less, opacity=0.3)]}, step
     if "variation.mrc" in files:
         varying = replace(_signed(result, "variation.mrc")[0], name="varies most", colour=VARYING)
         return {"": [_body(result, "symmetric.mrc", 0.3), varying]}, len(_FRACTIONS) - 1

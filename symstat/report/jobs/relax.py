@@ -72,17 +72,15 @@ def _ordered(summary: dict[str, Any]) -> list[str]:
         lines.append("It is one compact feature. The job locate gives its mass, and looks for further ones.")
     if summary["best_symmetry"] != true:
         lines.append(f"The data themselves are best described by {summary['best_symmetry']}.")
-    if part:
-        lines.append(f"A part with {part['fold']}-fold symmetry of its own sits on a {part['axis_fold']}-fold axis.")
     if len(structures) > 1:
         shares = ", ".join(f"{percent(one['share'])} structure {one['number']}" for one in structures)
         lines.append(f"The shares are {shares}. That they differ is not tested; compare their maps.")
-    first = summary["regions"][0]
-    return [
-        *lines,
-        f"It differs most from the symmetric map {_where(first)}, at "
-        f"({', '.join(tenths(first['position_angstrom']))}) Å.",
-    ]
+    place = part or summary["regions"][0]
+    if part:  # the highest region is then any piece of that part's ring
+        words = f"A part with {part['fold']}-fold symmetry of its own sits on a {part['axis_fold']}-fold axis"
+    else:
+        words = f"It differs most from the symmetric map {_where(place)}"
+    return [*lines, f"{words}, at ({', '.join(tenths(place['position_angstrom']))}) Å."]
 
 
 def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
