@@ -131,7 +131,10 @@ def rival_of_structure(
 
 def is_compact(images: Binned, training: np.ndarray, found: Found) -> bool:
     """Whether one ball of a feature's size holds nearly all that a structure explains."""
-    model, held_out = found.model, images.split(training)[1]
+    return _is_compact(images.split(training)[1], found.model)
+
+
+def _is_compact(held_out: Binned, model: WholeModel) -> bool:
     grid, power = model.band.inner, local_power(model.maps[0], model.band.inner)
     peak = (np.array(np.unravel_index(power.argmax(), power.shape))[::-1] - grid.size // 2) * grid.pixel_angstrom
     cut = replace(model, maps=model.maps * ball(grid, peak, RADIUS_ANGSTROM), leverage=None)
@@ -161,6 +164,11 @@ def rival_of_states(
     if best is None or not _outdoes(best[1], each):
         return Rival()
     job, rated = best
+    if job == "locate":  # round a site near the centre, its support holds most of a small particle
+        wide = training.fit(
+            replace(rated.model, support=hull_support(source)), thresholds.ROUNDS, "Trying other models"
+        )
+        job = job if _is_compact(held_out, wide) else "relax"
     other = Found(rated.model, rated.model.subgroup, "spectral", len(starts), rated.confidence, None, False)
     ordered = decide(run, source, other, rows[1], request.significance, request.seed).kind == ORDERED
     return _named(job, rated, each) if ordered else Rival()

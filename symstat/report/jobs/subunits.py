@@ -49,6 +49,8 @@ def _found(summary: dict[str, Any]) -> list[str]:
         f"{counted(sum(state['subunits'] for state in states), 'subunit')} have the right label."
         f"{better_job(summary)}"
     ]
+    if summary.get("better_job"):  # a coupling from the wrong model would read as a finding
+        return lines
     if coupling:
         kind = "tend to agree" if coupling["low"] > 0 else "tend to differ" if coupling["high"] < 0 else ""
         lines.append(
