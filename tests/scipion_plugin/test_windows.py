@@ -109,7 +109,7 @@ def test_the_gallery_pages_filters_and_makes_a_subset(screen, classified, projec
     numbers = column(classified.outputParticles, "_classId")
     assert sorted(column(subset.outputParticles, "_classId")) == sorted(n for n in numbers if n in chosen)
     assert subset.outputParticles.hasAlignmentProj() and subset.getRunName() == "particles of 2 classes"
-    assert " 2 classes" in " ".join(subset.summary()).replace("*", "")
+    assert "selected 2 items" in " ".join(subset.summary()).replace("*", "")
 
     window.select(set())
     window.boxed_button.invoke()

@@ -32,7 +32,7 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
     presentation, as_job = _own(summary)
     return [
         "Models of a compact feature, of an ordered structure and of subunit states were tried, each at a third of the "
-        f"significance {parameters['significance']:g}, and compared on unseen particles.",
+        f"significance {parameters['significance']:.3g}, and compared on unseen particles.",
         *presentation.methods(as_job, as_job["parameters"]),
     ]
 

@@ -39,7 +39,7 @@ def _verdict(summary: dict[str, Any]) -> str:
 def _nothing_located(summary: dict[str, Any], parameters: dict[str, Any]) -> str:
     answer = (
         f"No asymmetric feature was detected ({p_value(summary['p_value'])}; a detection needs less than "
-        f"{parameters['significance']:g}).{better_job(summary)}"
+        f"{parameters['significance']:.3g}).{better_job(summary)}"
     )
     if summary.get("detection_limit_kda"):
         answer += (
@@ -92,7 +92,7 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         "exactly one symmetry copy of a site.",
         f"The best candidate was tested on {counted(summary['tested_particles'], 'particle')} from the other half set, "
         "by comparing its likelihood under their poses with that under decoy poses turned at random in the image "
-        f"plane ({p_value(summary['p_value'])}, threshold {parameters['significance']:g}).",
+        f"plane ({p_value(summary['p_value'])}, threshold {parameters['significance']:.3g}).",
         *_guards(summary),
     ]
     if not summary["detected"]:

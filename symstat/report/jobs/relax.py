@@ -27,7 +27,7 @@ _STARTS = {
 def _verdict(summary: dict[str, Any]) -> str:
     if summary["verdict"] == "ordered":
         return "\n".join(_ordered(summary))
-    test = f"{p_value(summary['p_value'])}; a detection needs less than {summary['parameters']['significance']:g}"
+    test = f"{p_value(summary['p_value'])}; a detection needs less than {summary['parameters']['significance']:.3g}"
     if summary["verdict"] == "variation":
         answer = (
             f"The particles vary ({p_value(summary['variation_p_value'])}), but have no one ordered asymmetric "
@@ -92,7 +92,7 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         f"{counted(summary['searched_particles'], 'residual image')} by expectation-maximisation over the symmetry "
         f"mates, starting from {_STARTS[summary['start']]}.",
         f"It was tested on {counted(summary['tested_particles'], 'other particle')}, against decoy poses and against "
-        f"its own negative ({p_value(summary['p_value'])}, threshold {parameters['significance']:g}).",
+        f"its own negative ({p_value(summary['p_value'])}, threshold {parameters['significance']:.3g}).",
     ]
     if summary["verdict"] != "ordered":
         return [*sentences, "No ordered structure was detected, and the poses were left unchanged."]

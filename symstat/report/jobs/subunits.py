@@ -19,7 +19,7 @@ def _nothing(summary: dict[str, Any]) -> list[str]:
     parameters, limit = summary["parameters"], summary["detection_limit_kda"]
     answer = (
         f"No subunit states were detected ({p_value(summary['p_value'])}; a detection needs less than "
-        f"{parameters['significance']:g}).{better_job(summary)}"
+        f"{parameters['significance']:.3g}).{better_job(summary)}"
     )
     if limit:
         answer += (
@@ -80,7 +80,7 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         f"{counted(summary['searched_particles'], 'residual image')}, by expectation-maximisation over the states of "
         "all symmetry copies at once.",
         f"It was tested on {counted(summary['tested_particles'], 'other particle')}, against decoy poses and against "
-        f"continuous variation ({p_value(summary['p_value'])}, threshold {parameters['significance']:g}).",
+        f"continuous variation ({p_value(summary['p_value'])}, threshold {parameters['significance']:.3g}).",
     ]
     if not summary["detected"]:
         return [*sentences, "No states were detected, and the poses were left unchanged."]

@@ -16,8 +16,9 @@ function traces(scene, panel, step) {
   const meshes = panel.surfaces.flatMap((surface) => {
     const [corners, faces] = surface.meshes[Math.min(step, surface.meshes.length - 1)];
     const [[x, y, z], [i, j, k]] = [columns(corners, Int16Array, scene.unit), columns(faces, Uint16Array, 1)];
-    const lighting = { ambient: 0.45, diffuse: 0.75, specular: 0.05, fresnel: 0.1 };
-    const look = { color: surface.colour, opacity: surface.opacity, lighting, hoverinfo: "skip" };
+    const lighting = { ambient: 0.25, diffuse: 0.75, specular: 0.05, fresnel: 0.1 };
+    const lightposition = { x: -1, y: 1, z: -1 }; // from the viewer; a dark side would look like asymmetry
+    const look = { color: surface.colour, opacity: surface.opacity, lighting, lightposition, hoverinfo: "skip" };
     return x.length ? [{ type: "mesh3d", x, y, z, i, j, k, ...look }] : [];
   });
   const axes = scene.axes.map(({ end, colour }) => {
