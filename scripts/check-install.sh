@@ -20,7 +20,7 @@ for python in "$@"; do
     for origin in wheel/*.whl "git+file://$repository"; do
         venv/bin/pip install --quiet "$origin"
         venv/bin/pip check
-        [ "$origin" != "git+file://$repository" ] || [ -n "${QUICK:-}" ] || venv/bin/symstat demo --quiet --overwrite
+        [ -n "${QUICK:-}" ] || venv/bin/symstat demo --quiet --overwrite
         venv/bin/python - <<'PYTHON'
 from pwem import Domain
 
