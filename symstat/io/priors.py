@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import logging
+
 import numpy as np
 
 from symstat.io import labels
 from symstat.io.angles import euler_degrees_to_poses, poses_to_euler_degrees
 from symstat.io.particles import Particles
-from symstat.io.star import Table
+
+log = logging.getLogger(__name__)
 
 _NO_PRIOR = 999.0  # RELION then takes the particle's own value
 
 
-def unmovable_priors(table: Table) -> list[str]:
+def without_unmovable_priors(particles: Particles) -> Particles:
     """One or two of the angles do not make a rotation."""
-    present = [label for label in labels.ANGLE_PRIORS if label in table]
-    return present if len(present) < 3 else []
+    present = [label for label in labels.ANGLE_PRIORS if label in particles.table]
+    if len(present) in (0, 3):
+        return particles
+    log.warning("%s cannot move with the poses without the other angles' priors, and is left out.", ", ".join(present))
+    return particles.without(present)
 
 
 def moved_angle_priors(particles: Particles, poses: np.ndarray) -> dict[str, np.ndarray]:

@@ -19,7 +19,7 @@ from symstat.io.image_headers import read_stack_layout
 from symstat.io.locations import Found, find_stack, parse_image_names
 from symstat.io.optics import group_names
 from symstat.io.particles import Particles
-from symstat.io.priors import moved_angle_priors, moved_origin_priors, unmovable_priors
+from symstat.io.priors import moved_angle_priors, moved_origin_priors, without_unmovable_priors
 from symstat.io.relion import CRYOSPARC_COMMENT
 from symstat.io.star import Table, write_star
 
@@ -63,12 +63,8 @@ def _changed_table(changes: Changes, rewrite: bool) -> Table:
         **_origin_columns(particles, origins, rewrite and changes.origins_angstrom is not None),
         **columns,
     }
-    dropped = unmovable_priors(particles.table) if labels.ANGLES[0] in changed else []
-    if dropped:
-        log.warning(
-            "%s cannot move with the poses without the other angles' priors, and is left out.", ", ".join(dropped)
-        )
-    return particles.without(dropped).table.with_columns(
+    kept = without_unmovable_priors(particles) if labels.ANGLES[0] in changed else particles
+    return kept.table.with_columns(
         {label: cells.given_column(label, values, len(particles)) for label, values in changed.items()}
     )
 

@@ -21,7 +21,7 @@ from symstat.models.states.model import StateModel
 from symstat.models.whole.regions import region_mask
 from symstat.options import SubunitsOptions
 from symstat.results.describe_states import describe_states, job_for_pattern
-from symstat.results.folder import Result, Table
+from symstat.results.folder import Result, Table, difference_name
 from symstat.symmetry import PointGroup
 
 _ROWS_AT_ONCE = 100_000
@@ -121,12 +121,13 @@ def _add_maps(result: Result, model: StateModel, amplitude: float, census: Censu
         changes = np.concatenate([0 * changes[:1], np.float32(amplitude) * changes])
         return mean + changes - np.tensordot(shares, changes, 1).astype(np.float32)
 
-    volumes = by_state(model.at_size(grid.size).maps, result.images["symmetric.mrc"])
+    maps = model.at_size(grid.size).maps
+    volumes = by_state(maps, result.images["symmetric.mrc"])
     for number, volume in enumerate(volumes, 1):
         result.images[f"state{number}.mrc"] = volume
         if number > 1:
-            result.images[f"difference{number if number > 2 else ''}.mrc"] = volume - volumes[0]
-    result.images["mask.mrc"] = region_mask(np.sqrt((model.at_size(grid.size).maps ** 2).sum(axis=0)), grid)
+            result.images[difference_name(number)] = volume - volumes[0]
+    result.images["mask.mrc"] = region_mask(np.sqrt((maps**2).sum(axis=0)), grid)
     if finer is not None:
         pixel = finer.patches.grid.pixel_angstrom
         for number, (volume, fine) in enumerate(zip(volumes, by_state(finer.volumes[1:], finer.volumes[0])), 1):

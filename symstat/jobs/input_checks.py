@@ -10,7 +10,7 @@ from typing import Iterator
 import numpy as np
 
 from symstat.io import Particles, labels
-from symstat.io.priors import unmovable_priors
+from symstat.io.priors import without_unmovable_priors
 
 log = logging.getLogger(__name__)
 
@@ -46,16 +46,12 @@ def ready_to_move(particles: Particles) -> Particles:
             "aligned on that feature, and leaves out %s. To go on with the earlier mates, use the earlier file.",
             ", ".join(stale),
         )
-    priors = unmovable_priors(particles.table)
-    if priors:
-        log.warning(
-            "%s cannot move with the poses without the other angles' priors, and is left out.", ", ".join(priors)
-        )
+    particles = without_unmovable_priors(particles)
     if labels.HALF_SET in particles.table and len(particles) > 1 and np.ptp(particles.half_sets) == 0:
         log.warning(
             "All particles are in one half set, which would leave a refinement's other half empty. %s is left out, so "
             "that the next program splits them itself.",
             labels.HALF_SET,
         )
-        priors = [*priors, labels.HALF_SET]
-    return particles.without([*stale, *priors])
+        stale.append(labels.HALF_SET)
+    return particles.without(stale)

@@ -19,7 +19,7 @@ from symstat.models.states.model import StateModel
 from symstat.models.states.thresholds import RADIUS_ANGSTROM, START_SIZE
 from symstat.models.whole import thresholds
 from symstat.models.whole.model import WholeModel
-from symstat.models.whole.regions import local_power
+from symstat.models.whole.regions import local_power, peak_pixels
 from symstat.models.whole.search import Found, local_start
 from symstat.models.whole.support import hull_support
 from symstat.models.whole.training import Binned, Rated
@@ -136,7 +136,7 @@ def is_compact(images: Binned, training: np.ndarray, found: Found) -> bool:
 
 def _is_compact(held_out: Binned, model: WholeModel) -> bool:
     grid, power = model.band.inner, local_power(model.maps[0], model.band.inner)
-    peak = (np.array(np.unravel_index(power.argmax(), power.shape))[::-1] - grid.size // 2) * grid.pixel_angstrom
+    peak = peak_pixels(power) * grid.pixel_angstrom
     cut = replace(model, maps=model.maps * ball(grid, peak, RADIUS_ANGSTROM), leverage=None)
     return not _outgrows(held_out.rate(model), held_out.rate(cut))
 

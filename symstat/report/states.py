@@ -11,14 +11,10 @@ from symstat.report.curves import MARGINS_INCHES, histogram, key_above
 from symstat.report.pixels import in_grey, in_signed_colours, side_by_side
 from symstat.report.reading import mapped_array
 from symstat.report.style import BLUE, FONT_POINTS, INK, ORANGE, RED, label_chart, place, write
-from symstat.results.folder import StoredResult
+from symstat.results.folder import StoredResult, difference_name
 
 STATE_COLOURS = ("#cccccc", ORANGE, BLUE, RED, "#009e73", "#cc79a7")
 _SHOWN_ANGSTROM = 70.0
-
-
-def difference_name(state: int) -> str:
-    return f"difference{state if state > 2 else ''}.mrc"
 
 
 def draw_states(figure: Figure, result: StoredResult) -> None:

@@ -121,6 +121,11 @@ class Result:
         (folder / SUMMARY).write_text(summary_text(self.job, files, self.summary), encoding="utf-8")
 
 
+def difference_name(state: int) -> str:
+    """The file of what that state has over state 1."""
+    return f"difference{state if state > 2 else ''}.mrc"
+
+
 def _records_of(table: Table) -> Iterator[np.ndarray]:
     yield changed_records(table.as_changes(Path()))
 

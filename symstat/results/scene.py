@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from symstat.results.folder import StoredResult
+from symstat.results.folder import StoredResult, difference_name
 
 SCRIPT = "view.cxc"
 GREY, MORE, LESS, VARYING = "#c8c8c8", "#ff9d00", "#1f77e0", "#b455d9"
@@ -96,7 +96,7 @@ def _panels(result: StoredResult) -> tuple[dict[str, list[Surface]], int]:
         _, less, step = _signed(result, "difference.mrc")
         changes = [replace(less, name="only in state 1")]
         for number in range(2, len(states) + 1):
-            more = _signed(result, f"difference{number if number > 2 else ''}.mrc")[0]
+            more = _signed(result, difference_name(number))[0]
             changes.append(replace(more, name="more than in state 1"))
         return {
             f"State {own['number']}: {own['share']:.0%}": [_body(result, f"state{own['number']}.mrc", 0.3), change]

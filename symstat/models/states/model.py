@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Iterable, Sequence
 
 import numpy as np
 
 from symstat.batches import joined, summed
-from symstat.imaging.grid import Band, Grid
+from symstat.imaging.grid import Grid
 from symstat.imaging.projection import Projector
 from symstat.imaging.reconstruction import empty_sums, solve_map
-from symstat.imaging.resample import crop_map
 from symstat.imaging.spectra import Whitened
 from symstat.models.consensus.nuisances import NUISANCES
 from symstat.models.interface import Scores
@@ -22,7 +20,7 @@ from symstat.models.states.copies import Copies
 from symstat.models.states.posterior import Evidence, Prior, left_out, posterior, state_probabilities
 from symstat.models.whole.filtering import Agreement
 from symstat.models.whole.probing import probe_slices
-from symstat.models.whole.slices import Batch, Chunk, chunks, resized_maps
+from symstat.models.whole.slices import Batch, Chunk, CoarseMaps, chunks, resized_maps
 from symstat.models.whole.thresholds import ADAPTIVE_FREEDOM
 
 _SLICES_AT_ONCE = 128
@@ -40,7 +38,7 @@ class StateSums:
 
 
 @dataclass(frozen=True)
-class StateModel:
+class StateModel(CoarseMaps):
     """`maps` is (K - 1, size, size, size): what each further state has over state 0, on the site itself.
 
     The maps may be coarser than the images' `grid`, and live within `support`, which is on that grid. `leverage` is
@@ -54,24 +52,9 @@ class StateModel:
     grid: Grid
     leverage: float = 0.0
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: self.__dict__[name] for name in self.__dataclass_fields__}  # leaves the cached volumes behind
-
-    @property
-    def size(self) -> int:
-        return self.maps.shape[-1]
-
     @property
     def decoys(self) -> int:
         return int(np.clip(20 // self.copies.group.order, 2, 8))
-
-    @property
-    def band(self) -> Band:
-        return self.grid.band((self.size - 0.5) / self.grid.size)
-
-    @cached_property
-    def projectors(self) -> list[Projector]:
-        return [Projector(volume, self.band.inner) for volume in self.maps]
 
     def at_size(self, size: int) -> StateModel:
         return self if size == self.size else replace(self, maps=resized_maps(self.maps, self.grid, size))
@@ -152,8 +135,7 @@ class StateModel:
             for k in range(len(shares))
         ]
         pairs = self.maps[:, None] + np.tensordot(stretch.astype(np.float32), np.array(steps), 1)
-        support = np.clip(crop_map(self.support, self.grid.pixel_angstrom, grid), 0, 1)
-        filters = [Agreement(pair, support, grid) for pair in pairs]
+        filters = [Agreement(pair, self.own_support, grid) for pair in pairs]
         freedom = np.mean([own.degrees_of_freedom for own in filters] * np.diag(stretch)) / len(self.copies.stabiliser)
         found = calibrated(joined(part.sample for part in sums), self.prior, 2, self.prior.enumerable)
         others = np.clip(found.shares[1:], thresholds.LEAST_SHARE, 1 - thresholds.LEAST_SHARE)

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import ndimage
 
 from symstat.batches import summed
-from symstat.imaging.grid import Grid
 from symstat.models.held_out import HeldOut
 from symstat.models.interface import Scheduler, Unrecorded
 from symstat.models.judgement import Judgement, judge
@@ -24,7 +23,7 @@ from symstat.models.testing import held_out_test
 from symstat.models.thresholds import SETTLED
 from symstat.models.whole import thresholds as whole_thresholds
 from symstat.models.whole.model import WholeModel
-from symstat.models.whole.regions import symmetrised
+from symstat.models.whole.regions import peak_pixels, symmetrised
 from symstat.models.whole.spectral import Component
 from symstat.models.whole.support import body_support, hull_support
 from symstat.models.whole.training import Binned
@@ -57,16 +56,12 @@ class Found:
 
 def strongest_place(model: WholeModel) -> np.ndarray:
     """Where a map of the whole particle has most power, on all copies together."""
-    return _peak(_power(model, 8.0), model.band.inner)
+    return peak_pixels(_power(model, 8.0)) * model.band.inner.pixel_angstrom
 
 
 def _power(model: WholeModel, blur_angstrom: float) -> np.ndarray:
     power = ndimage.gaussian_filter(model.maps[0] ** 2, max(blur_angstrom / model.band.inner.pixel_angstrom, 1))
     return symmetrised(power, model.group.matrices)
-
-
-def _peak(power: np.ndarray, grid: Grid) -> np.ndarray:
-    return (np.array(np.unravel_index(power.argmax(), power.shape))[::-1] - grid.size // 2) * grid.pixel_angstrom
 
 
 def _further_places(model: WholeModel, tried_angstrom: np.ndarray, size: int) -> Iterator[Place]:
@@ -79,7 +74,7 @@ def _further_places(model: WholeModel, tried_angstrom: np.ndarray, size: int) ->
             power[grid.distances_angstrom(3, copy) < thresholds.RADIUS_ANGSTROM] = 0
         if power.max() <= least:
             return
-        tried_angstrom = _peak(power, grid)
+        tried_angstrom = peak_pixels(power) * grid.pixel_angstrom
         yield Place(tried_angstrom, size, True)
 
 

@@ -10,16 +10,14 @@ import numpy as np
 from scipy import special
 
 from symstat.batches import summed
-from symstat.imaging.grid import Band, Grid
-from symstat.imaging.projection import Projector
+from symstat.imaging.grid import Grid
 from symstat.imaging.reconstruction import empty_sums, solve_map
-from symstat.imaging.resample import crop_map
 from symstat.imaging.spectra import Whitened
 from symstat.models.interface import Scores
 from symstat.models.whole import thresholds
 from symstat.models.whole.filtering import Agreement
 from symstat.models.whole.probing import probe_slices
-from symstat.models.whole.slices import Batch, Chunk, chunks, less_average, resized_maps
+from symstat.models.whole.slices import Batch, Chunk, CoarseMaps, chunks, less_average, resized_maps
 from symstat.symmetry import PointGroup
 from symstat.symmetry.representations import multiplication_table
 from symstat.symmetry.subgroups import cosets_of
@@ -35,7 +33,7 @@ class MapSums:
 
 
 @dataclass(frozen=True)
-class WholeModel:
+class WholeModel(CoarseMaps):
     """`maps` is (K, size, size, size): what each of K structures has over a symmetric particle.
 
     The maps may be coarser than the images' `grid`. They live within `support`, which is on that grid, and have the
@@ -52,34 +50,15 @@ class WholeModel:
     group: PointGroup
     leverage: np.ndarray | None = None
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: self.__dict__[name] for name in self.__dataclass_fields__}  # leaves the cached volumes behind
-
-    @property
-    def size(self) -> int:
-        return self.maps.shape[-1]
-
     @property
     def decoys(self) -> int:
         """Each costs a projection for every mate."""
         return int(np.clip(20 // self.group.order, 2, 8))
 
-    @property
-    def band(self) -> Band:
-        return self.grid.band((self.size - 0.5) / self.grid.size)
-
     @cached_property
     def cosets(self) -> np.ndarray:
         """(C, H) the operators, in rows of those that the structures cannot tell apart."""
         return cosets_of(self.group, self.subgroup)
-
-    @cached_property
-    def projectors(self) -> list[Projector]:
-        return [Projector(volume, self.band.inner) for volume in self.maps]
-
-    @cached_property
-    def own_support(self) -> np.ndarray:
-        return np.clip(crop_map(self.support, self.grid.pixel_angstrom, self.band.inner), 0, 1)
 
     def at_size(self, size: int) -> WholeModel:
         return self if size == self.size else replace(self, maps=resized_maps(self.maps, self.grid, size))

@@ -84,7 +84,7 @@ def own_symmetry(halves: np.ndarray, grid: Grid, group: PointGroup, true_order: 
     The part is a cylinder about the axis that is nearest to where the maps differ most from the symmetric one.
     """
     power = ndimage.gaussian_filter(halves[0] * halves[1], 2)
-    peak = np.array(np.unravel_index(power.argmax(), power.shape))[::-1] - grid.size // 2
+    peak = peak_pixels(power)
     direction, axis_fold, _ = group.nearest_axis(peak)
     height, margin = float(direction @ peak), thresholds.REGION_ANGSTROM / grid.pixel_angstrom
     widest = min(thresholds.PART_RADIUS_ANGSTROM / grid.pixel_angstrom, grid.size / 2)
@@ -127,6 +127,11 @@ def split_start(volume: np.ndarray, group: PointGroup) -> np.ndarray:
 def scaled_start(parts: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
     """The asymmetric part, scaled as the symmetric one has to be to fit the data's symmetric map."""
     return filter_map(parts[1], shell_scales(symmetric, parts[0])).astype(np.float32)
+
+
+def peak_pixels(volume: np.ndarray) -> np.ndarray:
+    """(x, y, z) of the highest voxel, from the centre."""
+    return np.array(np.unravel_index(volume.argmax(), volume.shape))[::-1] - len(volume) // 2
 
 
 def region_mask(difference: np.ndarray, grid: Grid) -> np.ndarray:

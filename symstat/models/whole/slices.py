@@ -5,8 +5,9 @@ Images that follow each other with the same pose share their projections. That m
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Iterator, Sequence, Union
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Iterator, Sequence, Union
 
 import numpy as np
 
@@ -89,6 +90,33 @@ def weighted_chunks(
         own = starts[first : first + step + 1]
         rows = slice(own[0], own[-1])
         yield Chunk(data[rows], ctf_powers[rows], views[rows] - first, poses[own[:-1], None] @ group.matrices, band)
+
+
+class CoarseMaps:
+    """For a dataclass with (K, size, size, size) `maps`, which may be coarser than the `grid` of their `support`."""
+
+    maps: np.ndarray
+    support: np.ndarray
+    grid: Grid
+
+    def __getstate__(self: Any) -> dict[str, object]:
+        return {item.name: self.__dict__[item.name] for item in fields(self)}  # leaves the cached volumes behind
+
+    @property
+    def size(self) -> int:
+        return self.maps.shape[-1]
+
+    @property
+    def band(self) -> Band:
+        return self.grid.band((self.size - 0.5) / self.grid.size)
+
+    @cached_property
+    def projectors(self) -> list[Projector]:
+        return [Projector(volume, self.band.inner) for volume in self.maps]
+
+    @cached_property
+    def own_support(self) -> np.ndarray:
+        return np.clip(crop_map(self.support, self.grid.pixel_angstrom, self.band.inner), 0, 1)
 
 
 def resized_maps(maps: np.ndarray, grid: Grid, size: int) -> np.ndarray:
