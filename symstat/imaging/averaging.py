@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from symstat.imaging.grid import Grid, soft_edge
-from symstat.imaging.resample import in_plane_rotations, pixel_points, warped_values
+from symstat.imaging.resample import cache_sized, in_plane_rotations, pixel_points, warped_values
 from symstat.imaging.spectra import Aligned
 
 
@@ -16,14 +16,17 @@ def align(residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, frames: np
 
     That spreads astigmatism round each shell, so the squared CTFs are shell means.
     """
-    rotations = in_plane_rotations(poses, frames)
-    weights = grid.shell_means(ctfs**2).take(grid.shells, axis=1)
-    amplitudes = np.sqrt(weights) + np.float32(1e-20)
-    # Rotating cuts the image at the box's edge. Only white noise survives that without false peaks along the cut.
-    values = warped_values(residuals * (ctfs / amplitudes), grid, rotations, pixel_points(grid.size))
-    rotated = poses.copy()
-    rotated[:, :2] = rotations.transpose(0, 2, 1) @ poses[:, :2]
-    return Aligned(grid.to_spectra(values.reshape(-1, grid.size, grid.size)) * amplitudes, weights, rotated)
+    rotations, points = in_plane_rotations(poses, frames), pixel_points(grid.size)
+    aligned = Aligned(np.empty(residuals.shape, np.complex64), np.empty(ctfs.shape, np.float32), poses.copy())
+    for rows in cache_sized(len(poses)):
+        powers = grid.shell_means(ctfs[rows] ** 2)
+        amplitudes = (np.sqrt(powers) + np.float32(1e-20)).take(grid.shells, axis=1)
+        # Rotating cuts the image at the box's edge. Only white noise survives that without false peaks along the cut.
+        values = warped_values(residuals[rows] * (ctfs[rows] / amplitudes), grid, rotations[rows], points)
+        aligned.spectra[rows] = grid.to_spectra(values.reshape(-1, grid.size, grid.size)) * amplitudes
+        aligned.weights[rows] = powers.take(grid.shells, axis=1)
+    aligned.poses[:, :2] = rotations.transpose(0, 2, 1) @ poses[:, :2]
+    return aligned
 
 
 def wiener_average(sums: np.ndarray, weights: np.ndarray, sizes: np.ndarray, grid: Grid) -> np.ndarray:

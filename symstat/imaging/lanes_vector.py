@@ -49,6 +49,12 @@ class _Vectors:
             vector = self.builder.insert_element(vector, values[lane % len(values)], ir.IntType(32)(lane))
         return vector
 
+    def halves(self, vector: Any) -> tuple[Any, Any]:
+        count = self.type.count // 2
+        lanes = [ir.VectorType(ir.IntType(32), count)(list(range(first, first + count))) for first in (0, count)]
+        first, second = (self.builder.shuffle_vector(vector, vector, own) for own in lanes)
+        return first, second
+
     def between(self, first: Any, second: Any, fraction: Any) -> Any:
         step = self.builder.fmul(self.builder.fsub(second, first), self.pack([fraction]), flags=("contract",))
         return self.builder.fadd(first, step, flags=("contract",))
@@ -59,12 +65,10 @@ def _reader(lanes: int) -> Callable[..., Any]:
     def read(_: Any, flat: Any, at: Any, dy: Any, dz: Any, x: Any, y: Any, z: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             array, at, dy, dz, x, y, z = arguments
-            vectors = _Vectors(context, builder, signature.args[0], array, lanes)
-            rows = [
-                vectors.between(vectors.load(start), vectors.load(builder.add(start, at.type(lanes))), x)
-                for start in vectors.row_starts(at, dy, dz)
-            ]
-            value = vectors.between(vectors.between(rows[0], rows[1], y), vectors.between(rows[2], rows[3], y), z)
+            pairs = _Vectors(context, builder, signature.args[0], array, 2 * lanes)  # of corners along x
+            rows = [pairs.load(start) for start in pairs.row_starts(at, dy, dz)]
+            pair = pairs.between(pairs.between(rows[0], rows[1], y), pairs.between(rows[2], rows[3], y), z)
+            value = _Vectors(context, builder, signature.args[0], array, lanes).between(*pairs.halves(pair), x)
             channels = [builder.extract_element(value, ir.IntType(32)(lane)) for lane in range(lanes)]
             return context.make_tuple(builder, signature.return_type, channels)
 

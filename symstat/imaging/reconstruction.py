@@ -17,6 +17,7 @@ from symstat.imaging.projection import (
     fourier_shape,
     from_fourier,
     interpolation_envelope,
+    reach_of,
     slice_cells,
 )
 from symstat.workers import thread_map
@@ -24,12 +25,12 @@ from symstat.workers import thread_map
 
 @fast_kernel
 def _insert(
-    flat: np.ndarray, size: int, poses: np.ndarray, indices: np.ndarray, data: np.ndarray, weights: np.ndarray
+    flat: np.ndarray, reach: int, poses: np.ndarray, indices: np.ndarray, data: np.ndarray, weights: np.ndarray
 ) -> None:
-    dy, dz = 4 * (size + 2), 4 * (size + 2) * (2 * size + 3)
+    dy, dz = 4 * (reach + 2), 4 * (reach + 2) * (2 * reach + 3)
     cells, positions = np.empty(indices.shape[1], np.int32), np.empty((7, indices.shape[1]), np.float32)
     for n in range(len(poses)):
-        slice_cells(poses[n], indices, size, cells, positions)
+        slice_cells(poses[n], indices, reach, cells, positions)
         for m in range(len(cells)):
             prefetch4(flat, 4 * cells[min(m + LOOK_AHEAD, len(cells) - 1)], dy, dz)
             x, y, z = positions[0, m], positions[1, m], positions[2, m]
@@ -40,8 +41,8 @@ def _insert(
 @fast_kernel
 def sum_over_copies(sums: np.ndarray, operators: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(P, 3) back-projection sums at Fourier volume frequencies (x, y, z), added over the copies of each."""
-    size, flat = sums.shape[2] - 2, sums.ravel()
-    dy, dz = 4 * (size + 2), 4 * (size + 2) * (2 * size + 3)
+    reach, flat = sums.shape[2] - 2, sums.ravel()
+    dy, dz = 4 * (reach + 2), 4 * (reach + 2) * (2 * reach + 3)
     out = np.zeros((len(points), 3), np.float32)
     for start in range(0, len(points), 4096):  # blocks keep one operator's reads in the cache
         for g in operators:
@@ -51,7 +52,7 @@ def sum_over_copies(sums: np.ndarray, operators: np.ndarray, points: np.ndarray)
                     g[0, 0] * u + g[0, 1] * v + g[0, 2] * w,
                     g[1, 0] * u + g[1, 1] * v + g[1, 2] * w,
                     g[2, 0] * u + g[2, 1] * v + g[2, 2] * w,
-                    size,
+                    reach,
                 )
                 real, imaginary, weight, _ = read4(flat, 4 * cell, dy, dz, x, y, z)
                 out[p, 0] += real
@@ -61,29 +62,31 @@ def sum_over_copies(sums: np.ndarray, operators: np.ndarray, points: np.ndarray)
 
 
 @lru_cache(maxsize=4)
-def fourier_ball(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def fourier_ball(size: int, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The Fourier volume's cells below Nyquist: flat indices, frequencies (x, y, z) in cells, and shell numbers."""
-    z, y, x = np.ogrid[-size - 1 : size + 2, -size - 1 : size + 2, : size + 2]
-    cells = np.flatnonzero(x * x + y * y + z * z < size**2)
-    points = np.stack(np.unravel_index(cells, fourier_shape(size))[::-1], axis=1) - [0, size + 1, size + 1]
-    shells = np.minimum(np.rint(np.linalg.norm(points, axis=1) / PADDING), size // 2 - 1).astype(np.int16)
-    return cells, points.astype(np.float32), shells
+    z, y, x = np.ogrid[-reach - 1 : reach + 2, -reach - 1 : reach + 2, : reach + 2]
+    squares = x * x + y * y + z * z
+    inside = squares < reach**2
+    points = np.stack([np.broadcast_to(own.astype(np.float32), inside.shape)[inside] for own in (x, y, z)], axis=1)
+    shells = np.minimum(np.rint(np.sqrt(np.arange(reach**2)) * (size / (2 * reach))), size // 2 - 1).astype(np.int16)
+    return np.flatnonzero(inside), points, shells[squares[inside]]
 
 
-def empty_sums(grid: Grid) -> np.ndarray:
+def empty_sums(grid: Grid, padding: float = PADDING) -> np.ndarray:
     """A Fourier volume of back-projection sums: real part, imaginary part, weight, and a spare lane."""
-    return np.zeros((*fourier_shape(grid.size), 4), np.float32)
+    return np.zeros((*fourier_shape(reach_of(grid.size, padding)), 4), np.float32)
 
 
 def back_project(sums: np.ndarray, grid: Grid, poses: np.ndarray, data: np.ndarray, weights: np.ndarray) -> None:
     """Add (N, M) complex spectra, already times their CTF, and their (N, M) weights, the squared CTF, at (N, 3, 3)
     poses to `sums` from `empty_sums`.
     """
+    reach = sums.shape[2] - 2
     _insert(
         sums.ravel(),
-        grid.size,
+        reach,
         np.ascontiguousarray(poses, np.float32),
-        fourier_indices(grid),
+        fourier_indices(grid, reach),
         np.ascontiguousarray(data, np.complex64).view(np.float32),
         np.ascontiguousarray(weights, np.float32),
     )
@@ -107,8 +110,9 @@ def solve_map(
 
     `damping`, one value or one per shell, is added to the weights in units of their mean in the shell.
     """
-    cells, points, shells = fourier_ball(grid.size)
-    envelope = interpolation_envelope(grid.size)
+    reach = sums.shape[2] - 2
+    cells, points, shells = fourier_ball(grid.size, reach)
+    envelope = interpolation_envelope(grid.size, reach)
 
     def summed_over(chosen: np.ndarray) -> np.ndarray:
         parts = np.array_split(points, threads)
@@ -125,9 +129,9 @@ def solve_map(
             envelope = envelope * (1 + (len(cosets) - 1) * envelope) / len(cosets)
     mean_weights = _mean_weights(values, shells, grid.size // 2)
     added = (damping * mean_weights + 1e-9 * mean_weights.max() + 1e-30).astype(np.float32)
-    fourier_volume = np.zeros(fourier_shape(grid.size), np.complex64)
+    fourier_volume = np.zeros(sums.shape[:3], np.complex64)
     _divide(values, cells, shells, added, fourier_volume.ravel())
-    return from_fourier(fourier_volume) / envelope * ball_mask(grid)
+    return from_fourier(fourier_volume, grid.size) / envelope * ball_mask(grid)
 
 
 @fast_kernel

@@ -56,13 +56,21 @@ def _named(job: str, rival: Rated, chosen: Rated) -> Rival:
     return Rival(job, rival.gain / max(chosen.gain, rival.gain / 100))
 
 
+def _quick_fitter(source: Residuals, training: Binned, held_out: Binned, seed: int) -> SiteFitter:
+    return SiteFitter(source, training.part(training.rows[: _MOST_SUBUNITS // source.group.order]), held_out, seed)
+
+
 def _states_at(
     source: Residuals, training: Binned, held_out: Binned, centre_angstrom: np.ndarray, seed: int
 ) -> Rated[StateModel]:
-    few = training.part(training.rows[: _MOST_SUBUNITS // source.group.order])
-    fitter, size = SiteFitter(source, few, held_out, seed), min(START_SIZE, source.grid.size)
+    fitter, size = _quick_fitter(source, training, held_out, seed), min(START_SIZE, source.grid.size)
     starts = [fitter.started(Place(centre_angstrom, size, in_body)) for in_body in (True, False)]
     return max(starts, key=lambda own: own.gain)
+
+
+def _peak_angstrom(model: WholeModel) -> np.ndarray:
+    grid = model.band.inner
+    return peak_pixels(local_power(model.maps[0], grid)) * grid.pixel_angstrom
 
 
 def _has_states(
@@ -120,7 +128,8 @@ def rival_of_structure(
     whole = held_out.rate(found.model.at_size(min(START_SIZE, source.grid.size)))
     if not whole.clear(thresholds.PROMISING_Z):
         return Rival()
-    each = _states_at(source, training, held_out, states.strongest_place(whole.model), request.seed)
+    place = Place(_peak_angstrom(whole.model), whole.model.size, in_body=False)
+    each = _quick_fitter(source, training, held_out, request.seed).started(place, guess=whole.model.maps[0])
     better = _outdoes(each, whole)
     return (
         _named("subunits", each, whole)
@@ -135,9 +144,9 @@ def is_compact(images: Binned, training: np.ndarray, found: Found) -> bool:
 
 
 def _is_compact(held_out: Binned, model: WholeModel) -> bool:
-    grid, power = model.band.inner, local_power(model.maps[0], model.band.inner)
-    peak = peak_pixels(power) * grid.pixel_angstrom
-    cut = replace(model, maps=model.maps * ball(grid, peak, RADIUS_ANGSTROM), leverage=None)
+    cut = replace(
+        model, maps=model.maps * ball(model.band.inner, _peak_angstrom(model), RADIUS_ANGSTROM), leverage=None
+    )
     return not _outgrows(held_out.rate(model), held_out.rate(cut))
 
 

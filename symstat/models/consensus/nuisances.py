@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from symstat.compiled import fast_kernel
 from symstat.imaging.projection import Projector
+from symstat.models.consensus.rows import combined, inner_products, products_with_first
 
 NUISANCES = 7  # contrast, two shifts, three rotations, magnification
 _CHUNK = 64  # smaller ones leave threads waiting for the interpreter
@@ -72,7 +73,7 @@ def _fit_chunk(
     for step in range(model.steps):
         model.projector.project_with_derivatives(poses, ctfs, basis)
         np.subtract(spectra, basis[:, 0], out=basis[:, NUISANCES])
-        products = _inner_products(real)
+        products = inner_products(real)
         if step == 0:
             first_products = products
         gradient = products[:, :-1, -1] - moved * precision
@@ -83,7 +84,7 @@ def _fit_chunk(
         if step == model.steps - 1:
             drawn = change if rng is None else change + _posterior_scatter(curvature, rng)
             mix = np.append(-drawn, np.ones((len(poses), 1)), axis=1).astype(np.float32)
-            spectra = _combined(mix, real).view(np.complex64)
+            spectra = combined(mix, real).view(np.complex64)
         spectra = grid.shifted(spectra, -change[:, 1:3] * grid.pixel_angstrom)
     return spectra, poses, first_products
 
@@ -112,14 +113,28 @@ def without_nuisances(
     _add_stretches(real, np.ascontiguousarray(flat[:, 2], np.float32), np.array([twice.real, twice.imag], np.float32))
     real[:, NUISANCES:kinds] *= stretches
     real = real.reshape(count, tried, kinds + 1, -1)
-    own = (real[:, :, :-1] @ real.swapaxes(2, 3)).astype(float)
+    own = inner_products(real.reshape(count * tried, kinds + 1, -1)).reshape(count, tried, kinds + 1, -1)[:, :, :-1]
     first, other = np.broadcast_arrays(own[:, :1], own[:, 1:])
-    cross = real[:, 1:, :-1] @ real[:, :1, :-1].swapaxes(2, 3)
+    cross = products_with_first(real)[:, :, :-1, :-1]
     curvature = np.block([[first[..., :-1], cross.swapaxes(2, 3)], [cross, other[..., :-1]]])
     gradient, ridge = np.concatenate([first[..., -1:], other[..., -1:]], axis=2), np.eye(2 * kinds)
-    fitted = np.linalg.solve(curvature * (1 + 1e-4 * ridge) + 1e-20 * ridge, gradient).astype(np.float32).swapaxes(2, 3)
-    explained = fitted[..., :kinds] @ real[:, :1, :-1] + fitted[..., kinds:] @ real[:, 1:, :-1]
-    return (real[:, 1:, -1] - explained[:, :, 0]).view(np.complex64)
+    fitted = np.linalg.solve(curvature * (1 + 1e-4 * ridge) + 1e-20 * ridge, gradient).astype(np.float32)
+    return _unexplained(real, fitted.reshape(count, tried - 1, 2, kinds)).view(np.complex64)
+
+
+@fast_kernel
+def _unexplained(basis: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """The last row of each pose but the first, less the fitted amounts of the first pose's rows and of its own."""
+    out = np.empty((len(basis), fitted.shape[1], basis.shape[3]), np.float32)
+    for n, d in np.ndindex(out.shape[:2]):
+        rest, image = out[n, d], basis[n, d + 1, -1]
+        for m in range(len(rest)):
+            rest[m] = image[m]
+        for k in range(fitted.shape[3]):
+            first, own, of_first, of_own = basis[n, 0, k], basis[n, d + 1, k], fitted[n, d, 0, k], fitted[n, d, 1, k]
+            for m in range(len(rest)):
+                rest[m] -= of_first * first[m] + of_own * own[m]
+    return out
 
 
 @fast_kernel
@@ -144,34 +159,6 @@ def _posterior_scatter(curvature: np.ndarray, rng: np.random.Generator) -> np.nd
     scale = np.sqrt(np.einsum("nii->ni", curvature))
     root = np.linalg.cholesky(curvature / scale[:, None] / scale[:, :, None] + 1e-5 * np.eye(NUISANCES))
     return np.linalg.solve(root.transpose(0, 2, 1), rng.standard_normal((*scale.shape, 1)))[:, :, 0] / scale
-
-
-@fast_kernel
-def _inner_products(rows: np.ndarray) -> np.ndarray:
-    """Over the whole plane, which is twice the half that a spectrum holds. BLAS is slow on so few rows."""
-    products = np.empty((len(rows), 8, 8))
-    for n in range(len(rows)):
-        for i in range(8):
-            for j in range(0, i + 1, 2):
-                own, first, second = rows[n, i], rows[n, j], rows[n, j + 1]
-                with_first = with_second = np.float32(0)
-                for m in range(len(own)):
-                    with_first += own[m] * first[m]
-                    with_second += own[m] * second[m]
-                products[n, i, j] = products[n, j, i] = 2 * with_first
-                products[n, i, j + 1] = products[n, j + 1, i] = 2 * with_second
-    return products
-
-
-@fast_kernel
-def _combined(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    out = np.zeros((len(rows), rows.shape[2]), np.float32)
-    for n in range(len(rows)):
-        for i in range(rows.shape[1]):
-            total, row, weight = out[n], rows[n, i], weights[n, i]
-            for m in range(len(total)):
-                total[m] += weight * row[m]
-    return out
 
 
 def estimate_prior_variances(products: np.ndarray) -> np.ndarray:

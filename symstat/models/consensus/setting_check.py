@@ -19,7 +19,7 @@ def better_symmetry(half_sums: list[np.ndarray], group: PointGroup) -> PointGrou
     sphere explains. A symmetry that the data have keeps all of it.
     """
     size = half_sums[0].shape[2] - 2
-    _, points, shells = fourier_ball(size)
+    _, points, shells = fourier_ball(size, size)
     band = np.flatnonzero((shells >= 2) & (shells <= min(size // 2 - 2, 24)))
     # Low shells hold few cells but much of the signal, so they are drawn more often.
     chances = 1.0 / shells[band] ** 2.0
@@ -54,7 +54,8 @@ def better_symmetry(half_sums: list[np.ndarray], group: PointGroup) -> PointGrou
 
 
 def _without_sphere(sums: np.ndarray) -> np.ndarray:
-    cells, points, _ = fourier_ball(sums.shape[2] - 2)
+    size = sums.shape[2] - 2
+    cells, points, _ = fourier_ball(size, size)
     flat, rings = sums.reshape(-1, 4), np.rint(4 * np.linalg.norm(points, axis=1)).astype(int)
     values = flat[cells]
     profile = np.bincount(rings, values[:, 0]) / np.maximum(np.bincount(rings, values[:, 2]), 1e-20)

@@ -17,6 +17,7 @@ from symstat.models.states.model import StateModel
 from symstat.models.states.posterior import Prior
 from symstat.models.whole.model import WholeModel
 from symstat.models.whole.regions import local_power
+from symstat.models.whole.slices import resized_support
 from symstat.models.whole.spectral import Component
 from symstat.models.whole.support import body_support
 from symstat.models.whole.training import Binned, Rated
@@ -79,15 +80,21 @@ class SiteFitter:
     def _fit(self, model: StateModel, rounds: int) -> Rated[StateModel]:
         return self._held_out.rate(self._training.fit(model, rounds, "Fitting the states"))
 
-    def started(self, place: Place, single: bool = False) -> Rated[StateModel]:
-        """Near an axis, the better of a site on it and one beside it. One that is its own only copy needs `single`."""
+    def started(self, place: Place, single: bool = False, guess: np.ndarray | None = None) -> Rated[StateModel]:
+        """Near an axis, the better of a site on it and one beside it. One that is its own only copy needs `single`.
+
+        A `guess`, a map of the place's size, spares the spectral start.
+        """
         free, size, rated = Copies.free(self._group, place.centre_angstrom), place.size, []
         for copies in (free, free.on_axis()):
             if copies is not None and (single or len(copies) > 1):
                 support = self._support(copies, thresholds.RADIUS_ANGSTROM)
                 support = support * self._body if place.in_body and (support * self._body).any() else support
-                # The component has the scale of one change in the particle; here half of the copies have it.
-                maps = self._component(copies, support, size)[None] * np.float32(2 / np.sqrt(len(copies)))
+                if guess is None:
+                    # The component has the scale of one change in the particle; here half of the copies have it.
+                    maps = self._component(copies, support, size)[None] * np.float32(2 / np.sqrt(len(copies)))
+                else:
+                    maps = guess[None] * resized_support(support, self._grid, size)
                 prior = Prior.independent(np.array([0.5]), copies.neighbours)
                 rated.append(self._fit(StateModel(maps, prior, copies, support, self._grid), thresholds.ROUNDS))
         return rated[0] if len(rated) == 1 or rated[0].beats(rated[1], 2) else rated[1]

@@ -21,7 +21,7 @@ from symstat.models.states.posterior import Evidence, Prior, left_out, posterior
 from symstat.models.whole.filtering import Agreement
 from symstat.models.whole.probing import probe_slices
 from symstat.models.whole.slices import Batch, Chunk, CoarseMaps, chunks, resized_maps
-from symstat.models.whole.thresholds import ADAPTIVE_FREEDOM
+from symstat.models.whole.thresholds import ADAPTIVE_FREEDOM, PADDING
 
 _SLICES_AT_ONCE = 128
 
@@ -104,7 +104,7 @@ class StateModel(CoarseMaps):
 
     def gather(self, batches: Iterable[Batch], own_set: int) -> StateSums:
         kinds, copies, prior = len(self.maps), len(self.copies), self.prior
-        volumes, products = [empty_sums(self.band.inner) for _ in self.maps], np.zeros((kinds, kinds))
+        volumes, products = [empty_sums(self.band.inner, PADDING) for _ in self.maps], np.zeros((kinds, kinds))
         averaged, seen = np.repeat(prior.averaged, copies).astype(np.float32), []
         for chunk in (chunk for batch in batches for chunk in chunks(batch, self.band, self.copies.group)):
             slices = self._slices(chunk)

@@ -126,7 +126,8 @@ class WholeModel(CoarseMaps):
 
     def gather(self, batches: Iterable[Batch], own_set: int) -> MapSums:
         structures, count = len(self.fractions), len(self.fractions) * len(self.cosets)
-        volumes, confusion = [empty_sums(self.band.inner) for _ in range(structures)], np.zeros((count + 1, count + 1))
+        volumes = [empty_sums(self.band.inner, thresholds.PADDING) for _ in range(structures)]
+        confusion = np.zeros((count + 1, count + 1))
         for chunk in (chunk for batch in batches for chunk in chunks(batch, self.band, self.group)):
             explanations = self.explanations(chunk)
             weights = self.posteriors(chunk, explanations, True)[0]

@@ -28,14 +28,13 @@ def probe_slices(
         images = grid.to_images(np.concatenate(residuals))
         masks = within(np.concatenate(outlines), grid.size, grid.size / band.grid.size)
         versions.append(grid.to_spectra(images * masks).reshape(residuals.shape))
-    data = (np.stack(versions) * ctfs[:, None]).view(np.float32)
+    data, powers = (np.stack(versions) * ctfs[:, None]).view(np.float32), grid.shell_means(ctfs**2)
     for row in range(len(residuals)):
         tried = np.concatenate([poses[row, :1, 0], poses[row, :, 1]])
-        powers = grid.shell_means(ctfs[[row] * len(tried)] ** 2)
-        chunk = Chunk(residuals[row], powers, np.arange(len(tried)), tried[:, None] @ group.matrices, band)
+        chunk = Chunk(residuals[row, :1], powers[[row]], np.zeros(1, int), tried[:, None] @ group.matrices, band)
         slices = slices_of(chunk)
         real = slices.view(np.float32)
-        penalties.append(chunk.norms(slices)[0] / 2)
+        penalties.append(chunk.norms(slices[:1])[0] / 2)
         both = [data[:, row] @ real[0].T, np.einsum("vdm,dkm->vdk", data[:, row], real[1:])]
         correlations.append(2 * np.stack(both, axis=2))
     found = np.stack(correlations, axis=1)

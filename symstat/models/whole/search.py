@@ -212,6 +212,10 @@ class StructureSearch:
         mixed = self._rate(replace(best.model, mixed=True, fractions=np.array([thresholds.SOME_SYMMETRIC])))
         if not mixed.beats(best, 1):
             return best
+        # A map that is too strong gains from symmetric particles as well, but no more than from being weaker.
+        weaker = replace(best.model, maps=best.model.maps * np.float32(np.sqrt(thresholds.SOME_SYMMETRIC)))
+        if not mixed.beats(self._held_out.rate(weaker), 1):
+            return best
         mixed = self._fit(mixed.model, 2 * thresholds.ROUNDS)
         return mixed if mixed.beats(best) else best
 

@@ -17,7 +17,7 @@ from symstat.imaging.projection import Projector
 from symstat.imaging.reconstruction import back_project
 from symstat.imaging.resample import crop_map
 from symstat.imaging.spectra import Whitened
-from symstat.models.whole.thresholds import LEAST_WEIGHT
+from symstat.models.whole.thresholds import LEAST_WEIGHT, PADDING
 from symstat.symmetry import PointGroup
 
 _CHUNK_COEFFICIENTS = 150_000  # of all projections at once; keeps them in the cache
@@ -46,8 +46,11 @@ class Chunk:
 
     def norms(self, slices: np.ndarray) -> np.ndarray:
         """(n, S) squared norms of the projections under each image's CTF."""
-        powers = _powers(np.ascontiguousarray(slices).view(np.float32)) @ self.band.inner.shell_members
-        return _dots(self.ctf_powers, self.views, powers) * 2
+        powers, grid = _powers(np.ascontiguousarray(slices).view(np.float32)), self.band.inner
+        if len(self.data) <= len(slices) * slices.shape[1] // 2:  # so few images do not repay the sums by shell
+            return _dots(self.ctf_powers.take(grid.shells, axis=1), self.views, powers) * 2
+        by_shell = powers.reshape(-1, len(grid.shells)) @ grid.shell_members
+        return _dots(self.ctf_powers, self.views, by_shell.reshape(*slices.shape[:2], -1)) * 2
 
     def sum_by_view(self, factors: np.ndarray) -> np.ndarray:
         """(views, S, B) sums of the images times (n, S) factors."""
@@ -112,11 +115,15 @@ class CoarseMaps:
 
     @cached_property
     def projectors(self) -> list[Projector]:
-        return [Projector(volume, self.band.inner) for volume in self.maps]
+        return [Projector(volume, self.band.inner, PADDING) for volume in self.maps]
 
     @cached_property
     def own_support(self) -> np.ndarray:
-        return np.clip(crop_map(self.support, self.grid.pixel_angstrom, self.band.inner), 0, 1)
+        return resized_support(self.support, self.grid, self.size)
+
+
+def resized_support(support: np.ndarray, grid: Grid, size: int) -> np.ndarray:
+    return np.clip(crop_map(support, grid.pixel_angstrom, Grid(size, grid.field_angstrom)), 0, 1)
 
 
 def resized_maps(maps: np.ndarray, grid: Grid, size: int) -> np.ndarray:

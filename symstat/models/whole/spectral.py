@@ -60,11 +60,11 @@ class Component:
 
     @cached_property
     def _projector(self) -> Projector:
-        return Projector(self.volume, self.base.band.inner)
+        return Projector(self.volume, self.base.band.inner, thresholds.PADDING)
 
     def gather(self, batches: Iterable[Batch], own_set: int) -> ComponentSums:
         base, cosets, blank = self.base, self.base.cosets, not self.base.maps.any()
-        sums, totals = empty_sums(base.band.inner), np.zeros(5)
+        sums, totals = empty_sums(base.band.inner, thresholds.PADDING), np.zeros(5)
         for chunk in (chunk for batch in batches for chunk in chunks(batch, base.band, base.group)):
             weights = np.full((len(chunk.data), len(cosets)), 1 / len(cosets))
             slices = chunk.project([self._projector], cosets)

@@ -8,6 +8,7 @@ LOCAL_PARTICLES = 2500  # per set; a feature that needs more is too faint to pla
 FIRST_TEST_PARTICLES = 300  # enough for a clear structure
 LEAST_WORKING_SIZE = 72  # by default; in a small receptor, half of the evidence lies beyond 7 A
 SIZES = (32, 48, 64, 96, 128)  # of the maps, from coarse to fine
+PADDING = 1.5  # of their transforms, which then fit the cache; it costs under 1% of a projection's power
 SURE = 0.98  # mean probability of the best mate, from which finer maps have nothing to add
 IN_STEP = 0.85  # a structure that lay between the mates would not reach this
 LEAST_WEIGHT = 1e-3  # a mate of less probability is not worth back-projecting
