@@ -20,11 +20,11 @@ def align(residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, frames: np
     aligned = Aligned(np.empty(residuals.shape, np.complex64), np.empty(ctfs.shape, np.float32), poses.copy())
     for rows in cache_sized(len(poses)):
         powers = grid.shell_means(ctfs[rows] ** 2)
-        amplitudes = (np.sqrt(powers) + np.float32(1e-20)).take(grid.shells, axis=1)
+        amplitudes = grid.by_coefficient(np.sqrt(powers) + np.float32(1e-20))
         # Rotating cuts the image at the box's edge. Only white noise survives that without false peaks along the cut.
         values = warped_values(residuals[rows] * (ctfs[rows] / amplitudes), grid, rotations[rows], points)
         aligned.spectra[rows] = grid.to_spectra(values.reshape(-1, grid.size, grid.size)) * amplitudes
-        aligned.weights[rows] = powers.take(grid.shells, axis=1)
+        aligned.weights[rows] = grid.by_coefficient(powers)
     aligned.poses[:, :2] = rotations.transpose(0, 2, 1) @ poses[:, :2]
     return aligned
 

@@ -67,6 +67,11 @@ class Grid:
         """(..., M) real values averaged by shell. The empty shell 0 repeats shell 1."""
         return values @ self._shell_averaging
 
+    def by_coefficient(self, shell_values: np.ndarray) -> np.ndarray:
+        """(..., M) from (..., size / 2) values by shell."""
+        rows = shell_values.reshape(-1, shell_values.shape[-1])
+        return _picked(rows, np.arange(len(rows)), self.shells).reshape(*shell_values.shape[:-1], -1)
+
     def gaussian(self, sigma_angstrom: float) -> np.ndarray:
         """(M,) spectrum of a Gaussian blob of unit mass."""
         return np.exp(-2 * (np.pi * sigma_angstrom * self.radii / self.field_angstrom) ** 2).astype(np.float32)
@@ -104,7 +109,7 @@ class Grid:
 
     def mirrored(self, spectra: np.ndarray) -> np.ndarray:
         """Spectra of the images with y negated."""
-        result, on_axis = _columns(spectra, self._mirror_columns), self.indices[:, 0] == 0
+        result, on_axis = _picked(spectra, np.arange(len(spectra)), self._mirror_columns), self.indices[:, 0] == 0
         result[:, on_axis] = result[:, on_axis].conj()
         return result
 
@@ -124,8 +129,8 @@ class Band:
     inner: Grid
     kept: np.ndarray
 
-    def cut(self, spectra: np.ndarray) -> np.ndarray:
-        return _columns(spectra, self.kept)
+    def cut(self, spectra: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        return _picked(spectra, np.arange(len(spectra)) if rows is None else rows, self.kept)
 
     def to_images(self, spectra: np.ndarray, oversampled: bool = False) -> np.ndarray:
         """Like the whole grid's, for spectra that are cut to the band."""
@@ -163,12 +168,13 @@ def _synthesis(size: int, width: int, pixels: int) -> tuple[np.ndarray, np.ndarr
 
 
 @fast_kernel
-def _columns(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """NumPy's take would first copy all of a record's spectrum."""
-    out = np.empty((len(rows), len(columns)), rows.dtype)
+def _picked(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """NumPy's take is slower, and would first copy all of a record's spectrum."""
+    out = np.empty((len(rows), len(columns)), values.dtype)
     for n in range(len(rows)):
+        row, picked = values[rows[n]], out[n]
         for m in range(len(columns)):
-            out[n, m] = rows[n, np.uint64(columns[m])]
+            picked[m] = row[np.uint64(columns[m])]
     return out
 
 

@@ -99,9 +99,9 @@ def warped_map(volume: np.ndarray, matrix: np.ndarray, offset: np.ndarray, size:
     return out
 
 
-def cache_sized(count: int) -> list[slice]:
+def cache_sized(count: int, images: int = 16) -> list[slice]:
     """Slices of so few images that their intermediate arrays stay in the cache."""
-    return [slice(start, start + 16) for start in range(0, count, 16)]
+    return [slice(start, start + images) for start in range(0, count, images)]
 
 
 def in_plane_rotations(poses: np.ndarray, frames: np.ndarray) -> np.ndarray:

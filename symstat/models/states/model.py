@@ -64,7 +64,7 @@ class StateModel(CoarseMaps):
 
     def _evidence(self, chunk: Chunk, slices: np.ndarray) -> Evidence:
         """The images of one view share the shape of their overlaps."""
-        shells = np.sqrt(chunk.weights_by_view(np.ones((len(chunk.data), 1))))
+        shells = np.sqrt(chunk.weights_by_view(np.ones((len(chunk.rows), 1))))
         parts = (slices * shells).view(np.float32)
         products = parts @ parts.swapaxes(1, 2)
         own = np.einsum("vff->vf", products)[chunk.views]
@@ -82,7 +82,8 @@ class StateModel(CoarseMaps):
             poses = batch.poses[rows]
             basis = np.empty((len(poses), NUISANCES + size + 1, len(band.kept)), np.complex64)
             symmetric.project_with_derivatives(poses, ctfs[rows], basis, band.kept)
-            chunk = Chunk(residuals[rows], ctfs[rows], np.arange(len(poses)), poses[:, None] @ group.matrices, band)
+            each = np.arange(len(poses))
+            chunk = Chunk(residuals[rows], each, ctfs[rows], each, poses[:, None] @ group.matrices, band)
             np.multiply(self._slices(chunk), ctfs[rows, None], out=basis[:, NUISANCES:-1])
             basis[:, -1] = residuals[rows]
             parts.append(np.stack([2 * (own @ own.T) for own in basis.view(np.float32)]))

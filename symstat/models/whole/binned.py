@@ -113,8 +113,10 @@ class BandReader:
         if rows.tobytes() not in self._kept:
             images, band = self.images, self.band
             poses = images.bins.coarse if band.inner.size <= _COARSE_BAND * band.grid.size else images.bins.fine
-            data = images.data[rows] if band.inner == band.grid else band.cut(images.data)[rows]
+            data, kept = images.data, rows
+            if band.inner != band.grid:
+                data, kept = band.cut(data, rows), np.arange(len(rows))
             powers = np.ascontiguousarray(images.ctf_powers[rows, : band.inner.size // 2])
-            found = weighted_chunks(data, powers, poses[images.views[rows]], band, images.bins.group)
+            found = weighted_chunks(data, kept, powers, poses[images.views[rows]], band, images.bins.group)
             self._kept[rows.tobytes()] = list(found)
         return self._kept[rows.tobytes()]

@@ -88,10 +88,10 @@ class WholeModel(CoarseMaps):
 
     def weigh(self, batch: Batch, seen: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The posteriors of a whole batch."""
-        seen, parts, start = np.broadcast_to(seen, len(batch.data if isinstance(batch, Chunk) else batch.poses)), [], 0
+        seen, parts, start = np.broadcast_to(seen, len(batch.rows if isinstance(batch, Chunk) else batch.poses)), [], 0
         for chunk in chunks(batch, self.band, self.group):
-            parts.append(self.posteriors(chunk, self.explanations(chunk), seen[start : start + len(chunk.data)]))
-            start += len(chunk.data)
+            parts.append(self.posteriors(chunk, self.explanations(chunk), seen[start : start + len(chunk.rows)]))
+            start += len(chunk.rows)
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def assess(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:

@@ -29,9 +29,10 @@ def probe_slices(
         masks = within(np.concatenate(outlines), grid.size, grid.size / band.grid.size)
         versions.append(grid.to_spectra(images * masks).reshape(residuals.shape))
     data, powers = (np.stack(versions) * ctfs[:, None]).view(np.float32), grid.shell_means(ctfs**2)
+    first = np.zeros(1, int)
     for row in range(len(residuals)):
         tried = np.concatenate([poses[row, :1, 0], poses[row, :, 1]])
-        chunk = Chunk(residuals[row, :1], powers[[row]], np.zeros(1, int), tried[:, None] @ group.matrices, band)
+        chunk = Chunk(residuals[row], first, powers[[row]], first, tried[:, None] @ group.matrices, band)
         slices = slices_of(chunk)
         real = slices.view(np.float32)
         penalties.append(chunk.norms(slices[:1])[0] / 2)

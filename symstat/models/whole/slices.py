@@ -25,9 +25,11 @@ _CHUNK_COEFFICIENTS = 150_000  # of all projections at once; keeps them in the c
 
 @dataclass(frozen=True)
 class Chunk:
-    """(n, B) residuals times their CTF, and (n, shells) squared CTFs. Image i has the (G, 3, 3) `mates[views[i]]`."""
+    """The (n,) `rows` of (N, B) residuals times their CTF, and their (n, shells) squared CTFs. Image i has the
+    (G, 3, 3) `mates[views[i]]`."""
 
     data: np.ndarray
+    rows: np.ndarray
     ctf_powers: np.ndarray
     views: np.ndarray
     mates: np.ndarray
@@ -42,34 +44,35 @@ class Chunk:
 
     def correlate(self, slices: np.ndarray) -> np.ndarray:
         """(n, S) with (views, S, B) projections."""
-        return _dots(self.data.view(np.float32), self.views, np.ascontiguousarray(slices).view(np.float32)) * 2
+        return 2 * _dots(self.data.view(np.float32), self.rows, self.views, _parts(slices))
 
     def norms(self, slices: np.ndarray) -> np.ndarray:
         """(n, S) squared norms of the projections under each image's CTF."""
-        powers, grid = _powers(np.ascontiguousarray(slices).view(np.float32)), self.band.inner
-        if len(self.data) <= len(slices) * slices.shape[1] // 2:  # so few images do not repay the sums by shell
-            return _dots(self.ctf_powers.take(grid.shells, axis=1), self.views, powers) * 2
+        powers, grid, each = _powers(_parts(slices)), self.band.inner, np.arange(len(self.rows))
+        if len(each) <= len(slices) * slices.shape[1] // 2:  # so few images do not repay the sums by shell
+            return 2 * _dots(grid.by_coefficient(self.ctf_powers), each, self.views, powers)
         by_shell = powers.reshape(-1, len(grid.shells)) @ grid.shell_members
-        return _dots(self.ctf_powers, self.views, by_shell.reshape(*slices.shape[:2], -1)) * 2
+        return 2 * _dots(self.ctf_powers, each, self.views, by_shell.reshape(*slices.shape[:2], -1))
 
     def sum_by_view(self, factors: np.ndarray) -> np.ndarray:
         """(views, S, B) sums of the images times (n, S) factors."""
-        return _sums(factors.astype(np.float32), self.views, self.data.view(np.float32), len(self.mates)).view(
-            np.complex64
-        )
+        sums = _sums(factors.astype(np.float32), self.data.view(np.float32), self.rows, self.views, len(self.mates))
+        return sums.view(np.complex64)
 
     def weights_by_view(self, factors: np.ndarray) -> np.ndarray:
         """The same of the squared CTFs."""
-        return _sums(factors.astype(np.float32), self.views, self.ctf_powers, len(self.mates)).take(
-            self.band.inner.shells, axis=2
-        )
+        sums = _sums(factors.astype(np.float32), self.ctf_powers, np.arange(len(factors)), self.views, len(self.mates))
+        return self.band.inner.by_coefficient(sums)
 
     def insert(self, sums: np.ndarray, cosets: np.ndarray, data: np.ndarray, weights: np.ndarray) -> None:
         """Back-project (views, C, B) sums and their weights, at all mates of each coset."""
-        view, coset = np.nonzero((weights[:, :, 0] != 0) | (data[:, :, 0] != 0))
-        data, weights = data[view, coset], weights[view, coset]
-        for mate in cosets.T:
-            back_project(sums, self.band.inner, self.mates[view, mate[coset]], data, weights)
+        used, mates = (weights[:, :, 0] != 0) | (data[:, :, 0] != 0), self.mates[:, cosets]
+        if used.all():  # spares the copies
+            data, weights = data.reshape(used.size, -1), weights.reshape(used.size, -1)
+        else:
+            data, weights = data[used], weights[used]
+        for poses in mates[used].swapaxes(0, 1):
+            back_project(sums, self.band.inner, poses, data, weights)
 
 
 Batch = Union[Whitened, Chunk]
@@ -80,19 +83,22 @@ def chunks(batch: Batch, band: Band, group: PointGroup) -> Iterator[Chunk]:
     if isinstance(batch, Chunk):
         return iter([batch])
     residuals, ctfs = (values if band.inner == band.grid else band.cut(values) for values in batch[:2])
-    return weighted_chunks(residuals * ctfs, band.inner.shell_means(ctfs**2), batch.poses, band, group)
+    rows, powers = np.arange(len(ctfs)), band.inner.shell_means(ctfs**2)
+    return weighted_chunks(residuals * ctfs, rows, powers, batch.poses, band, group)
 
 
 def weighted_chunks(
-    data: np.ndarray, ctf_powers: np.ndarray, poses: np.ndarray, band: Band, group: PointGroup
+    data: np.ndarray, rows: np.ndarray, ctf_powers: np.ndarray, poses: np.ndarray, band: Band, group: PointGroup
 ) -> Iterator[Chunk]:
     fresh = np.append(True, (poses[1:] != poses[:-1]).any(axis=(1, 2)))
     starts, views = np.append(np.flatnonzero(fresh), len(poses)), np.cumsum(fresh) - 1
     step = max(_CHUNK_COEFFICIENTS // (group.order * len(band.kept)), 1)
     for first in range(0, len(starts) - 1, step):
         own = starts[first : first + step + 1]
-        rows = slice(own[0], own[-1])
-        yield Chunk(data[rows], ctf_powers[rows], views[rows] - first, poses[own[:-1], None] @ group.matrices, band)
+        part = slice(own[0], own[-1])
+        yield Chunk(
+            data, rows[part], ctf_powers[part], views[part] - first, poses[own[:-1], None] @ group.matrices, band
+        )
 
 
 class CoarseMaps:
@@ -133,12 +139,16 @@ def resized_maps(maps: np.ndarray, grid: Grid, size: int) -> np.ndarray:
     return resized * np.float32((old / size) ** 3)
 
 
+def _parts(spectra: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(spectra).view(np.float32)
+
+
 @fast_kernel
-def _dots(rows: np.ndarray, views: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _dots(data: np.ndarray, rows: np.ndarray, views: np.ndarray, others: np.ndarray) -> np.ndarray:
     out = np.empty((len(rows), others.shape[1]), np.float32)
     for n in range(len(rows)):
         for k in range(others.shape[1]):
-            row, other, total = rows[n], others[views[n], k], np.float32(0)
+            row, other, total = data[rows[n]], others[views[n], k], np.float32(0)
             for m in range(len(row)):
                 total += row[m] * other[m]
             out[n, k] = total
@@ -155,11 +165,11 @@ def _powers(parts: np.ndarray) -> np.ndarray:
 
 
 @fast_kernel
-def _sums(weights: np.ndarray, views: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
-    out = np.zeros((count, weights.shape[1], rows.shape[1]), np.float32)
+def _sums(weights: np.ndarray, data: np.ndarray, rows: np.ndarray, views: np.ndarray, count: int) -> np.ndarray:
+    out = np.zeros((count, weights.shape[1], data.shape[1]), np.float32)
     for n in range(len(rows)):
         for k in range(weights.shape[1]):
-            row, total, weight = rows[n], out[views[n], k], weights[n, k]
+            row, total, weight = data[rows[n]], out[views[n], k], weights[n, k]
             if abs(weight) > LEAST_WEIGHT:
                 for m in range(len(row)):
                     total[m] += weight * row[m]

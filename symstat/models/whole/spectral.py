@@ -66,7 +66,7 @@ class Component:
         base, cosets, blank = self.base, self.base.cosets, not self.base.maps.any()
         sums, totals = empty_sums(base.band.inner, thresholds.PADDING), np.zeros(5)
         for chunk in (chunk for batch in batches for chunk in chunks(batch, base.band, base.group)):
-            weights = np.full((len(chunk.data), len(cosets)), 1 / len(cosets))
+            weights = np.full((len(chunk.rows), len(cosets)), 1 / len(cosets))
             slices = chunk.project([self._projector], cosets)
             slices -= slices.mean(axis=1, keepdims=True)
             scores = chunk.correlate(slices)
