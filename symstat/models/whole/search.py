@@ -175,13 +175,34 @@ class StructureSearch:
         if best.gain >= (thresholds.PLAIN_CLEAR_START if self._source.surroundings.plain else thresholds.CLEAR_START):
             return self._climb(best.model, min(1, len(self._sizes) - 1))
         # Subtle differences rise from the noise soonest where most of their signal is, which is seldom known.
-        blank = self._blank(body_support(self._source) if self._request.mask is None else None)
-        for size in [size for size in self._sizes[1:] if size <= thresholds.FINEST_START][::-1] or self._sizes[:1]:
-            start = self._fit(self._started(blank.at_size(size), thresholds.FINE_ROUNDS), thresholds.ROUNDS - 1)
+        for component in self._fine_components()[::-1]:
+            start = self._fit(component, thresholds.ROUNDS - 1)
             best = max(best, start, key=lambda rated: rated.gain)
             if best.clear(thresholds.PROMISING_Z):
-                best, level = self._in_step(best), self._sizes.index(best.model.size) + 1
+                best, level = self._grown(self._in_step(best)), self._sizes.index(best.model.size) + 1
                 return self._in_step(self._climb(best.model, level)) if level < len(self._sizes) else best
+        return best
+
+    def _fine_components(self) -> list[WholeModel]:
+        """From coarse to fine. Each begins where the last ended, as rounds at a smaller size cost far less."""
+        blank = self._blank(body_support(self._source) if self._request.mask is None else None)
+        first, *others = [size for size in self._sizes[1:] if size <= thresholds.FINEST_START] or self._sizes[:1]
+        found = [self._started(blank.at_size(first), thresholds.FINE_ROUNDS)]
+        for size in others:
+            base, guess = blank.at_size(size), found[-1].at_size(size).maps[0]
+            start = Component.from_noise(base, base.own_support, thresholds.WARM_ROUNDS, self._rng).near(guess)
+            found.append(
+                replace(base, maps=self._training.fit(start, thresholds.WARM_ROUNDS, "Spectral start").volume[None])
+            )
+        return found
+
+    def _grown(self, best: Rated) -> Rated:
+        """A start that had barely left the noise needs more rounds."""
+        while best.gain < thresholds.FAINT_NATS and best.clear(thresholds.GROWING_Z):
+            grown = self._in_step(self._fit(best.model, thresholds.ROUNDS - 1))
+            if grown.gain < thresholds.LEAST_GROWTH * best.gain:
+                return max(best, grown, key=lambda rated: rated.gain)
+            best = grown
         return best
 
     def _in_step(self, best: Rated) -> Rated:

@@ -54,6 +54,13 @@ class Component:
         """To be fitted for just that many rounds."""
         return Component(base, rng.standard_normal(window.shape, np.float32) * window, window, unexplained, rounds - 1)
 
+    def near(self, guess: np.ndarray) -> Component:
+        """For one from noise."""
+        own, noise = (
+            volume / (np.linalg.norm(volume) + np.float32(1e-30)) for volume in (guess * self.window, self.volume)
+        )
+        return replace(self, volume=own + np.float32(thresholds.WARM_NOISE) * noise)
+
     @property
     def band(self) -> Band:
         return self.base.band

@@ -19,11 +19,17 @@ BODY_MARGIN = 6.0  # subtle differences lie in the protein itself, and half the 
 EDGE = 6.0
 
 # The spectral start
-COARSE_ROUNDS, FINE_ROUNDS = 5, 9  # a component barely above the noise needs eight
+COARSE_ROUNDS, FINE_ROUNDS = 5, 10  # a component barely above the noise needs eight or more
+WARM_ROUNDS, WARM_NOISE = 5, 0.5  # from a coarser component; noise of that relative norm lets another one rise
 FINEST_START = 72  # a larger map has so many free values that noise would outgrow the component
 SHIFT = 0.5  # of the noise's eigenvalue is taken off; with more, what the mates share would grow instead
 LEAST_EXCESS = 0.3  # sets the scale of a component that has not yet risen from the noise
 CLEAR_START, PLAIN_CLEAR_START = 1.5, 0.3  # nats for each image; a coarse start that reaches this needs no fine one
+FAINT_NATS, GROWING_Z, LEAST_GROWTH = (
+    0.2,
+    4.0,
+    1.2,
+)  # a start so faint but so clear is fitted while it gains that factor
 
 # Expectation-maximisation
 ROUNDS = 3  # at each size
