@@ -63,7 +63,7 @@ def fit_final(
     sure = found.confidence >= thresholds.SURE
     images = searched.balanced(run, source, halves, thresholds.SURE_PARTICLES if sure else thresholds.FINAL_PARTICLES)
     if not sure or model.mixed:
-        model = images.fit(model, thresholds.ROUNDS - 1, "Fitting all particles")
+        model = images.settle(model, "Fitting all particles")
     if may_be_out_of_step(model, found.confidence):
         model = images.synchronise(model)
     shells = max(int(_SHARED_SHELLS * model.size / 2), 4)

@@ -235,9 +235,9 @@ class StructureSearch:
             return best
         # A map that is too strong gains from symmetric particles as well, but no more than from being weaker.
         weaker = replace(best.model, maps=best.model.maps * np.float32(np.sqrt(thresholds.SOME_SYMMETRIC)))
-        if not mixed.beats(self._held_out.rate(weaker), 1):
+        if not mixed.beats(self._held_out.rate(weaker)):
             return best
-        mixed = self._fit(mixed.model, 2 * thresholds.ROUNDS)
+        mixed = self._rate(self._training.settle(mixed.model, "Fitting the share"))
         return mixed if mixed.beats(best) else best
 
     def _descend(self, best: Rated) -> Rated:

@@ -39,6 +39,7 @@ FILTER_BANDS = 5
 ENVELOPE_ANGSTROM, ENVELOPE_PIXELS = 6.0, 1.5  # blur of the local signal power
 ENVELOPE_FLOOR = 0.02  # of its mean, so that a place which was missed can still grow
 SOME_SYMMETRIC = 0.9  # the fraction with the structure that is tried against all
+SETTLED_SHARE, MOST_SETTLING_STEPS = 0.005, 10  # a change in two rounds; and how many such pairs at most
 
 # Choices between models, on held-out images
 PROMISING_Z = 2.0  # over a symmetric particle; a finer map of less would only fit more noise

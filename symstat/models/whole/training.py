@@ -110,6 +110,14 @@ class Binned:
         count, reader = len(self._rows), self._reader(model.band)
         return fit_models(self._run, reader, [model], [self._rows], [count] * rounds, label, count + 1)[0]
 
+    def settle(self, model: WholeModel, label: str = "") -> WholeModel:
+        """Fitted until its shares hold still. A map and its share follow each other slowly."""
+        for _ in range(thresholds.MOST_SETTLING_STEPS):
+            before, model = model.fractions, self.fit(model, 2, label)
+            if np.abs(model.fractions - before).max() < thresholds.SETTLED_SHARE:
+                break
+        return model
+
     def halves(self, model: Fitted, rounds: int, label: str = "") -> list[Fitted]:
         """The model fitted to the first half of the rows alone, and to the second."""
         count, self._latest = len(self._rows), None
