@@ -215,7 +215,7 @@ def _tune_process() -> None:
         # Keep freed batch arrays for the next batch. Faulting their pages in again takes a sixth of a job's time.
         trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
         libc.mallopt(mmap_threshold, 32 * 2**20)
-        libc.mallopt(trim_threshold, 128 * 2**20)
+        libc.mallopt(trim_threshold, 256 * 2**20)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -34,8 +34,8 @@ class ViewBins:
 
     @staticmethod
     def suited(source: Residuals) -> ViewBins:
-        """So dense that the particle's rim moves by at most two thirds of a working pixel."""
-        reach, group = source.surroundings.outline.reach(spiral_directions(50)).max(), source.group
+        """So dense that the particle's rim, at its mean distance, moves by at most two thirds of a working pixel."""
+        reach, group = source.surroundings.outline.reach(spiral_directions(50)).mean(), source.group
         count = min(4 * np.pi * max(reach, 8) ** 2, _MOST_VIEWS)
         parents = frames_of_directions(_distinct_directions(count / _FINE_PER_COARSE, group))
         parents = parents[cKDTree(parents[:, 2], leafsize=1).indices]  # neighbours in turn reuse the cached maps
