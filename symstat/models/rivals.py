@@ -20,7 +20,7 @@ from symstat.models.states.thresholds import RADIUS_ANGSTROM, START_SIZE
 from symstat.models.whole import thresholds
 from symstat.models.whole.model import WholeModel
 from symstat.models.whole.regions import local_power, peak_pixels
-from symstat.models.whole.search import Found, local_start
+from symstat.models.whole.search import Found, Request, StructureSearch, local_start
 from symstat.models.whole.support import hull_support
 from symstat.models.whole.training import Binned, Rated
 from symstat.models.whole.verdict import ORDERED, decide
@@ -79,11 +79,19 @@ def _has_states(
     return states.put_to_test(run, source, model, rows, 2, request)[0].p_value < request.significance
 
 
-def _binned(run: Scheduler, source: Residuals, halves: list[np.ndarray], fitted: int, tested: int) -> list[Binned]:
-    """Training images, and held-out ones from the second half."""
+def _is_ordered(
+    run: Scheduler, source: Residuals, found: Found, rows: np.ndarray, request: Request | states.Request
+) -> bool:
+    return decide(run, source, found, rows, request.significance, request.seed).kind == ORDERED
+
+
+def _binned(
+    run: Scheduler, source: Residuals, halves: list[np.ndarray], fitted: int, tested: int
+) -> tuple[Binned, np.ndarray]:
+    """The images, and which rows are for training. The others are from the second half."""
     tested = min(tested, max(len(halves[1]) // 2, _LEAST_PARTICLES))
     training = np.concatenate([halves[0], halves[1][tested:]])[:fitted]
-    return [Binned(run, source, training), Binned(run, source, halves[1][:tested])]
+    return Binned(run, source, np.concatenate([training, halves[1][:tested]])), training
 
 
 def rival_of_site(run: Scheduler, source: Residuals, halves: list[np.ndarray], site: Site, seed: int) -> Rival:
@@ -96,14 +104,22 @@ def rival_of_site(run: Scheduler, source: Residuals, halves: list[np.ndarray], s
     start = local_start(replace(site, feature=feature), blank).at_size(min(START_SIZE, grid.size))
     clear = site.finding.z_score > _CLEAR_STRENGTH * np.sqrt(site.finding.tested)
     fitted, tested, rounds = _CLEAR if clear else _FAINT
-    training, held_out = _binned(run, source, halves, fitted, tested)
+    images, rows = _binned(run, source, halves, fitted, tested)
+    training, held_out = images.split(rows)
     local, whole = held_out.rate(start), held_out.rate(training.fit(start, rounds, "Looking beyond the site"))
+    best: Rated = whole
+    job = "relax"
     if site.copies.several or not clear:
-        centre = site.feature.template.centre * grid.pixel_angstrom
-        each = _states_at(source, training, held_out, centre, seed)
-        if each.beats(whole, 2):
-            return _named("subunits", each, local) if _outgrows(each, local) else Rival()
-    return _named("relax", whole, local) if _outgrows(whole, local) else Rival()
+        each = _states_at(source, training, held_out, site.feature.template.centre * grid.pixel_angstrom, seed)
+        job, best = ("subunits", each) if each.beats(whole, 2) else (job, best)
+    if not clear and (job == "subunits" or not _outgrows(best, local)):
+        # A faint site is too small a piece to grow a subtle structure from.
+        request = Request(min(grid.size, thresholds.FINEST_START), seed=seed)
+        found = StructureSearch(run, source, images, rows, request).structure_alone()
+        afresh, unseen = held_out.rate(found.model.at_size(start.size)), halves[1][~np.isin(halves[1], rows)]
+        if _outgrows(afresh, local) and not best.beats(afresh, 2) and _is_ordered(run, source, found, unseen, request):
+            job, best = "relax", afresh
+    return _named(job, best, local) if _outgrows(best, local) else Rival()
 
 
 def rival_of_doubt(
@@ -112,9 +128,12 @@ def rival_of_doubt(
     """For `locate`, where the images vary at a place but hold no one feature."""
     if min(map(len, halves)) < _LEAST_PARTICLES:
         return Rival()
-    training, held_out = _binned(run, source, halves, *_FAINT[:2])
+    images, rows = _binned(run, source, halves, *_FAINT[:2])
+    training, held_out = images.split(rows)
     each = _states_at(source, training, held_out, centre_angstrom, request.seed)
-    real = each.clear(thresholds.LARGER_Z) and _has_states(run, source, each.model, held_out.rows, request)
+    real = each.clear(thresholds.LARGER_Z) and _has_states(
+        run, source, each.model, halves[1][: len(held_out.rows)], request
+    )
     return Rival("subunits", 100.0) if real else Rival()
 
 
@@ -179,5 +198,4 @@ def rival_of_states(
         )
         job = job if _is_compact(held_out, wide) else "relax"
     other = Found(rated.model, rated.model.subgroup, "spectral", len(starts), rated.confidence, None, False)
-    ordered = decide(run, source, other, rows[1], request.significance, request.seed).kind == ORDERED
-    return _named(job, rated, each) if ordered else Rival()
+    return _named(job, rated, each) if _is_ordered(run, source, other, rows[1], request) else Rival()

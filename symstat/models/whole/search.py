@@ -105,6 +105,10 @@ class StructureSearch:
             return replace(self._completed(best, "spectral"), outshone=clear)
         return self._with_feature(site, best)
 
+    def structure_alone(self) -> Found:
+        """Without the search for a local feature."""
+        return self._completed(self._spectral(), "spectral")
+
     def feature_alone(self, site: Site | None) -> Found | None:
         """For when a structure has failed the tests, as flexing does. It may have hidden an ordered feature."""
         self._rng, self._tries = np.random.default_rng(self._request.seed), 0
