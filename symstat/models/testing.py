@@ -23,8 +23,9 @@ def held_out_test(
     settled: Callable[[HeldOut], bool],
     seed: int,
     stretches: bool = True,
+    growth: float = 3.0,
 ) -> HeldOut:
-    """On the `first` rows, and on three times as many each time that the answer is not `settled`.
+    """On the `first` rows, and on `growth` times as many each time that the answer is not `settled`.
 
     With `stretches`, any linear strain of the particle is projected out.
     """
@@ -38,7 +39,7 @@ def held_out_test(
         hopeless = found.decoys > thresholds.HOPELESS_Z and stop >= thresholds.HOPELESS_IMAGES
         if settled(found) or hopeless or stop >= len(rows):
             return found
-        start, stop = stop, 3 * stop
+        start, stop = stop, round(growth * stop)
 
 
 def _test_batch(source: Residuals, probe: Probe, seed: int, stretches: bool, rows: np.ndarray) -> Gains:

@@ -63,7 +63,9 @@ def decide(
     def settled(look: HeldOut) -> bool:
         return judged(look).p_value < SETTLED * significance
 
-    test = partial(held_out_test, run, source, found.model, rows, thresholds.FIRST_TEST_PARTICLES)
+    test = partial(
+        held_out_test, run, source, found.model, rows, thresholds.FIRST_TEST_PARTICLES, growth=thresholds.TEST_GROWTH
+    )
     look = test(settled, seed)
     strict = judged(look)
     local = found.site.finding.judgement if found.site and found.start == "feature" else Judgement(1.0, 1.0)
