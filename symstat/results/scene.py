@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
@@ -52,6 +53,7 @@ class Scene:
         return surface.levels[min(self.step, len(surface.levels) - 1)]
 
 
+@lru_cache(maxsize=1)  # the page and its still picture both ask
 def scene_of(result: StoredResult) -> Scene:
     summary, files, group = result.summary, result.summary["files"], result.group
     axes = [axis for axis in group.axes if len(group.axes) <= _MOST_AXES or axis[1] == group.axes[0][1]][:_MOST_AXES]

@@ -149,6 +149,19 @@ def test_reconstruction_inverts_projection(symbol):
     assert np.linalg.norm(again - spectra[:20]) < 0.15 * np.linalg.norm(spectra[:20])
 
 
+@pytest.mark.parametrize(("size", "padding"), [(48, 2), (48, 1.5), (46, 1.5)])
+def test_any_padding_projects_and_reconstructs_as_exact_sums_do(size, padding):
+    grid, rng, poses = Grid(size, float(size)), np.random.default_rng(0), random_poses(800)
+    centres = rng.normal(size=(20, 3))
+    centres *= 0.35 * size * rng.random((20, 1)) ** (1 / 3) / np.linalg.norm(centres, axis=1, keepdims=True)
+    volume = sum(np.exp(-(grid.distances_angstrom(3, centre) ** 2) / 4.5) for centre in centres) / (4.5 * np.pi) ** 1.5
+    exact = np.exp(-2j * np.pi * grid.frequencies @ poses[:, :2] @ centres.T).sum(axis=2) * grid.gaussian(1.5)
+    assert np.linalg.norm(Projector(volume, grid, padding).project(poses) - exact) < 0.07 * np.linalg.norm(exact)
+    sums = empty_sums(grid, padding)
+    back_project(sums, grid, poses, exact, np.ones(exact.shape))
+    assert known.correlation(solve_map(sums, grid), volume) > 0.98
+
+
 def test_alignment_gives_the_frames_view(lumps):
     frame, projector = random_poses(1), Projector(lumps, GRID)
     poses = Rotation.from_euler("z", [10, 100, 230], degrees=True).as_matrix() @ frame

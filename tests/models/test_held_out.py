@@ -133,6 +133,19 @@ def test_any_small_strain_is_projected_out():
     assert (np.abs(left) ** 2).sum() < 0.05 * (np.abs(change) ** 2).sum()
 
 
+def test_what_is_left_is_at_right_angles_to_the_nuisances_of_both_poses():
+    rng, band = np.random.default_rng(2), GRID.band(0.6).kept
+    shell = Projector(make_particle(PointGroup.parse("C3"), np.ones(3), GRID)[0], GRID)
+    poses, ctfs = Rotation.random(3, random_state=rng).as_matrix(), rng.random((3, len(band)), "f4")[[0, 0, 0]]
+    basis, image = np.empty((3, NUISANCES, len(band)), "c8"), rng.standard_normal(2 * len(band), "f4")
+    shell.project_with_derivatives(poses, ctfs, basis, band)
+    left = without_nuisances(shell, image.view("c8")[None], ctfs[:1], poses[None], band, stretches=False)[0]
+    for decoy in (1, 2):
+        columns = np.concatenate(basis[[0, decoy]]).view("f4").T
+        expected = image - columns @ np.linalg.lstsq(columns, image, rcond=None)[0]
+        np.testing.assert_allclose(left[decoy - 1].view("f4"), expected, atol=0.02)
+
+
 def test_the_outline_is_that_of_the_projected_particle():
     z, y, x = np.indices((32,) * 3) - 16
     body = np.float32((np.abs(x - 2) <= 10) & (np.abs(y) <= 3) & (np.abs(z) <= 5))

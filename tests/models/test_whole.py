@@ -19,6 +19,8 @@ from symstat.models.whole.model import WholeModel
 from symstat.models.whole.regions import own_symmetry
 from symstat.models.whole.search import Request, searched_images, training_and_held_out
 from symstat.models.whole.synchronise import synchronised
+from symstat.models.whole.thresholds import PADDING
+from symstat.models.whole.training import Binned
 from symstat.models.whole.verdict import search_and_decide
 
 ALONE, INSIDE = np.zeros(1, int), np.float32(GRID.distances_angstrom(3) < 120)
@@ -38,7 +40,9 @@ def test_posteriors_are_those_of_brute_force(repeats):
     rng, group = np.random.default_rng(repeats), PointGroup.parse("D3")
     maps, fractions = lumps(rng, 2) / 200, np.array([0.5, 0.3])
     batch = noisy(0, Rotation.random(12, random_state=rng).as_matrix().repeat(repeats, axis=0), rng)
-    seen = np.array([Projector(volume, GRID).project(batch.poses @ g) for volume in maps for g in group.matrices])
+    seen = np.array(
+        [Projector(volume, GRID, PADDING).project(batch.poses @ g) for volume in maps for g in group.matrices]
+    )
     priors = np.append(fractions.repeat(6) / 6, 0.2)
     seen = np.concatenate([seen, 0 * seen[:1]]) - np.tensordot(priors[:-1], seen, 1)
     logs = (np.abs(batch.residuals) ** 2 - np.abs(batch.residuals - seen) ** 2).sum(axis=2).T + np.log(priors)
@@ -108,6 +112,37 @@ def test_binned_images_show_what_their_shared_pose_would(symbol):
         mates = np.stack([projector.project(frames[binned.views] @ operator) for operator in group.matrices])
         fits = (mates.conj() * binned.data).real.sum(axis=2) / np.linalg.norm(mates, axis=2)
         assert (fits.max(axis=0) / np.linalg.norm(binned.data, axis=1)).min() > least
+
+
+def source_with(maps, present, group, rng):
+    """Images that hold the map where `present`, at a random mate, which is returned too."""
+    source, mates = (
+        residuals_of(raw_images(group, len(present), occupancy=0)[0], group)[0],
+        rng.integers(group.order, size=len(present)),
+    )
+    poses = source.read(np.arange(len(present))).poses
+    spectra = Projector(maps[0], GRID).project(poses @ group.matrices[mates]) * present[:, None]
+    return replace(source, images=InMemory(noisy(spectra, poses, rng))), mates
+
+
+@pytest.mark.parametrize("symbol", ["C5", "D3", "T"])
+def test_binned_images_get_the_mates_of_their_own_poses(symbol):
+    group, rng = PointGroup.parse(symbol), np.random.default_rng(0)
+    maps, rows = lumps(rng) / 20, rng.permutation(80)
+    source, mates = source_with(maps, np.ones(80), group, rng)
+    some = Binned(Serial(), source, rows).part(rows[::-2])
+    found = some.by_mate(WholeModel(maps, np.ones(1), False, ALONE, INSIDE, GRID, group))
+    assert np.array_equal(found[:, 0].argmax(axis=1), mates[some.rows])
+
+
+def test_a_share_is_fitted_until_it_holds_still():
+    group, rng = PointGroup.parse("C5"), np.random.default_rng(0)
+    maps, present = lumps(rng) / 90, np.arange(2000) % 5 < 2
+    maps -= sum_of_copies(maps[0], group.matrices, np.full(5, 0.2))
+    images = Binned(Serial(), source_with(maps, present, group, rng)[0], np.arange(2000))
+    start = WholeModel(maps / 2, np.array([0.9]), True, ALONE, INSIDE, GRID, group)
+    assert images.fit(start, 2).fractions[0] > 0.55
+    assert images.settle(start).fractions[0] == pytest.approx(0.4, abs=0.05)
 
 
 def test_the_sum_of_copies_is_that_of_spline_rotations():

@@ -67,11 +67,13 @@ def _nearest(views: np.ndarray, directions: np.ndarray, group: PointGroup) -> tu
 
 @dataclass(frozen=True)
 class BinnedImages:
-    """(N, M) residuals times their CTF, the (N, shells) squared CTFs, and (N,) numbers of their fine views."""
+    """(N, M) residuals times their CTF, the (N, shells) squared CTFs, and (N,) numbers of their fine views and of
+    the operators that took their poses there."""
 
     data: np.ndarray
     ctf_powers: np.ndarray
     views: np.ndarray
+    operators: np.ndarray
     bins: ViewBins
 
     def in_two_sets(self, rows: np.ndarray) -> np.ndarray:
@@ -83,22 +85,25 @@ class BinnedImages:
     def of(run: Scheduler, source: Residuals, rows: np.ndarray) -> BinnedImages:
         """In the order of the rows."""
         bins, grid, places, start = ViewBins.suited(source), source.grid, np.argsort(rows), 0
-        data, views = np.empty((len(rows), len(grid.indices)), np.complex64), np.empty(len(rows), int)
-        powers = np.empty((len(rows), grid.size // 2), np.float32)
+        data, powers = (
+            np.empty((len(rows), len(grid.indices)), np.complex64),
+            np.empty((len(rows), grid.size // 2), np.float32),
+        )
+        views, operators = np.empty((2, len(rows)), int)
         for part in run.map(partial(_bin_batch, source, bins), source.batches(rows), "Binning the views"):
             own = places[start : start + len(part[0])]
-            (data[own], powers[own], views[own]), start = part, start + len(own)
-        return BinnedImages(data, powers, views, bins)
+            (data[own], powers[own], views[own], operators[own]), start = part, start + len(own)
+        return BinnedImages(data, powers, views, operators, bins)
 
 
-def _bin_batch(source: Residuals, bins: ViewBins, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _bin_batch(source: Residuals, bins: ViewBins, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     (residuals, ctfs, poses), grid = source.read(rows), source.grid
     views, operators, signs = _nearest(bins.fine[:, 2], poses[:, 2], bins.group)
     poses, behind = poses @ bins.group.matrices[operators], signs < 0
     poses[behind] = _FROM_BEHIND @ poses[behind]
     residuals[behind], ctfs[behind] = grid.mirrored(residuals[behind]), grid.mirrored(ctfs[behind])
     spectra, weights, _ = align(residuals, ctfs, poses, bins.fine[views], grid)
-    return spectra, grid.shell_means(weights), views
+    return spectra, grid.shell_means(weights), views, operators
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,8 @@ _SHARED_SHELLS = 0.4  # of the model's; the half sets' own fits start from these
 
 @dataclass(frozen=True)
 class Final:
-    """`halves` were each fitted to one half set. `rows` are the particles that the last fit has seen.
+    """`halves` were each fitted to one half set. `rows` are the particles that the last fit has seen, and `by_half` is
+    what their own half set's model makes of their mates.
 
     The halves share no more than a start at `shared_angstrom`. `subgroup` is the symmetry to keep. If the models are
     only those of a local `site`, that places the particles itself.
@@ -33,6 +34,7 @@ class Final:
     model: WholeModel
     halves: list[WholeModel]
     rows: np.ndarray
+    by_half: np.ndarray
     shared_angstrom: float
     subgroup: np.ndarray
     site: Site | None = None
@@ -59,7 +61,7 @@ def fit_final(
     model, grid = found.model, source.grid
     if found.only_local and found.site is not None:
         site = fit_site(run, source, halves, found.site.finding, None, seed)
-        return Final(local_start(site, model), [], np.zeros(0, int), 0.0, found.subgroup, site)
+        return Final(local_start(site, model), [], np.zeros(0, int), np.zeros(0), 0.0, found.subgroup, site)
     sure = found.confidence >= thresholds.SURE
     images = searched.balanced(run, source, halves, thresholds.SURE_PARTICLES if sure else thresholds.FINAL_PARTICLES)
     if not sure or model.mixed:
@@ -69,19 +71,23 @@ def fit_final(
     shells = max(int(_SHARED_SHELLS * model.size / 2), 4)
     blurred = np.stack([filter_map(volume, np.ones(shells + 1)) for volume in model.maps])
     own = images.halves(replace(model, maps=blurred, leverage=None), thresholds.ROUNDS - 1, "Fitting the half sets")
-    return Final(model, own, np.sort(images.rows), grid.field_angstrom / shells, found.subgroup)
+    by_half = np.concatenate([images.part(rows).by_mate(half) for half, rows in zip(own, np.split(images.rows, 2))])
+    order = np.argsort(images.rows)
+    return Final(model, own, images.rows[order], by_half[order], grid.field_angstrom / shells, found.subgroup)
 
 
 def assign(source: Residuals, final: Final, task: tuple[np.ndarray, np.ndarray]) -> Assignment:
     """For a batch of rows, and their half sets, 1 or 2."""
     (rows, half_sets), batch = task, source.read(task[0])
     if final.site is None:
-        joint = _by_mate(final.model, batch, np.isin(rows, final.rows))
+        seen = np.isin(rows, final.rows)
+        joint = final.model.by_mate(batch, seen)
         by_half = np.empty_like(joint)
+        by_half[seen] = final.by_half[np.searchsorted(final.rows, rows[seen])]
         for number, half in enumerate(final.halves, 1):
-            own = half_sets == number
+            own = (half_sets == number) & ~seen
             if own.any():
-                by_half[own] = _by_mate(half, Whitened(*(values[own] for values in batch)), False)
+                by_half[own] = half.by_mate(Whitened(*(values[own] for values in batch)))
     else:
         joint, *halves = _by_mate_of_site(final.site, batch)
         by_half = np.stack(halves)[half_sets - 1, np.arange(len(rows))]
@@ -89,16 +95,8 @@ def assign(source: Residuals, final: Final, task: tuple[np.ndarray, np.ndarray])
     return Assignment(*_choose(joint, kept), *_choose(by_half, kept)[:2])
 
 
-def _by_mate(model: WholeModel, batch: Whitened, seen: np.ndarray | bool) -> np.ndarray:
-    """(n, K, G) the probability of each structure at each mate."""
-    by_coset = model.weigh(batch, seen)[0][:, :-1].reshape(len(batch.poses), -1, len(model.cosets))
-    by_mate = np.empty((*by_coset.shape[:2], model.group.order))
-    by_mate[:, :, model.cosets] = by_coset[..., None] / len(model.subgroup)
-    return by_mate
-
-
 def _by_mate_of_site(site: Site, batch: Whitened) -> list[np.ndarray]:
-    """The same by the feature, and by each half set's."""
+    """(n, 1, G) the probability of the feature at each mate, and the same by each half set's."""
     feature = site.feature
     feature.restore(*batch)
     scores, norms = feature.score_mates(*batch, [feature.template, *site.half_templates])

@@ -94,6 +94,13 @@ class WholeModel(CoarseMaps):
             start += len(chunk.rows)
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
+    def by_mate(self, batch: Batch, seen: np.ndarray | bool = False) -> np.ndarray:
+        """(n, K, G) the probability of each structure at each mate."""
+        by_coset = self.weigh(batch, seen)[0][:, :-1].reshape(-1, len(self.maps), len(self.cosets))
+        by_mate = np.empty((*by_coset.shape[:2], self.group.order))
+        by_mate[:, :, self.cosets] = by_coset[..., None] / len(self.subgroup)
+        return by_mate
+
     def assess(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
         """(n,) the probability of the likeliest explanation, and the log likelihoods."""
         posteriors, logs = self.weigh(batch)

@@ -20,6 +20,7 @@ from symstat.models.whole.binned import BandReader, BinnedImages
 from symstat.models.whole.model import WholeModel
 from symstat.models.whole.slices import Chunk
 from symstat.models.whole.synchronise import synchronised
+from symstat.symmetry.representations import multiplication_table
 
 
 class Banded(Learner, Protocol):
@@ -126,6 +127,13 @@ class Binned:
 
     def synchronise(self, model: WholeModel, rng: np.random.Generator | None = None) -> WholeModel:
         return synchronised(model, self._chunks(model.band), rng)
+
+    def by_mate(self, model: WholeModel) -> np.ndarray:
+        """(n, K, G) for each of the rows, the probability of each structure at each mate of its own pose."""
+        found = np.concatenate([*self._run.map(model.by_mate, self._chunks(model.band))])
+        found = found[np.argsort(self._rows)[np.argsort(np.argsort(self._positions))]]
+        of_binned = np.argsort(multiplication_table(model.group)[self._images.operators[self._positions]], axis=1)
+        return np.take_along_axis(found, of_binned[:, None], axis=2)
 
     def rate(self, model: Kind) -> Rated[Kind]:
         """For images that the model has not seen."""
