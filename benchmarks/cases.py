@@ -10,7 +10,7 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Callable
 
 import crowding
 import make_case
@@ -38,6 +38,17 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     arguments.add_argument("work", type=Path, help="folder for cases and results; cases are made once and kept")
     arguments.add_argument("--threads", type=int, default=1)
     return arguments
+
+
+def run_parts(arguments: argparse.ArgumentParser, *parts: Callable[[Cases, Any], None]) -> None:
+    """Those that the command line names, or all."""
+    named = {part.__name__: part for part in parts}
+    arguments.add_argument("--parts", nargs="+", choices=named, default=list(named))
+    arguments.add_argument("--seed", type=int, default=9700, help="of the cases")
+    chosen = arguments.parse_args()
+    for name in chosen.parts:
+        print(f"\n{name}", flush=True)
+        named[name](Cases(chosen), chosen)
 
 
 class Cases:

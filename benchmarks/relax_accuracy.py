@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, Callable
 
 import numpy as np
-from cases import Cases, parser
-from false_findings import EXPERIMENTAL, PLANTED
+from cases import Cases, parser, run_parts
+from false_findings import EXPERIMENTAL, PLANTED, experimental
 from inputs import require
 from timing import ours, subset
 
@@ -88,10 +88,8 @@ def beside_locate(cases: Cases, chosen: Any) -> None:
 
 
 def unordered(cases: Cases, chosen: Any) -> None:
-    for source, symbol in EXPERIMENTAL.items():
-        for seed in range(chosen.seed, chosen.seed + 10):
-            summary = cases.run("relax", cases.resplit(source, seed), f"--sym {symbol} --seed {seed}")[1]
-            print(f"{source} {seed} | {describe(summary)}", flush=True)
+    for case, flags in experimental(cases, chosen.seed):
+        print(f"{case.name} {flags} | {describe(cases.run('relax', case, flags)[1])}", flush=True)
     for model, options in UNORDERED:
         for seed in range(chosen.seed, chosen.seed + 3):
             case, symbol = made(cases, model, options, seed)
@@ -123,16 +121,10 @@ def scale(cases: Cases, chosen: Any) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (complexes, known_answers, beside_locate, unordered, peer, scale)}
     arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     arguments.add_argument("--models", nargs="+", choices=MODELS.split(), default=MODELS.split())
-    arguments.add_argument("--seed", type=int, default=9500, help="of the cases")
     arguments.add_argument("--iterations", type=int, default=15, help="of RELION's relaxation")
-    chosen = arguments.parse_args()
-    for name in chosen.parts:
-        print(f"\n{name}", flush=True)
-        parts[name](Cases(chosen), chosen)
+    run_parts(arguments, complexes, known_answers, beside_locate, unordered, peer, scale)
 
 
 if __name__ == "__main__":

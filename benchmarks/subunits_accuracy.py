@@ -4,14 +4,15 @@ its time beside RELION's, in processor seconds on one thread."""
 from __future__ import annotations
 
 import shutil
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import mrcfile
 import numpy as np
 import relion_io
-from cases import Cases, parser
-from false_findings import EXPERIMENTAL
+from cases import Cases, parser, run_parts
+from false_findings import experimental
 from relax_accuracy import made, processor_seconds, relion
 from timing import ours
 
@@ -63,21 +64,17 @@ def intervals(cases: Cases, chosen: Any) -> None:
 
 
 def nulls(cases: Cases, chosen: Any) -> None:
-    runs = [
-        (lambda source=source, seed=seed: (cases.resplit(source, seed), f"{EXPERIMENTAL[source]} --seed {seed}"))
-        for source in EXPERIMENTAL
-        for seed in range(chosen.seed, chosen.seed + 10)
-    ]
-    runs += [
-        (lambda model=model, seed=seed: made(cases, model, "", seed))
+    simulated = (
+        made(cases, model, "", seed)
         for model in ("spike_closed", "ms2_empty")
         for seed in range(chosen.seed, chosen.seed + 3)
-    ]
-    for run in runs:
-        case, symbol = run()
-        summary = cases.run("subunits", case, f"--sym {symbol}")[1]
+    )
+    for case, flags in chain(
+        experimental(cases, chosen.seed), ((case, f"--sym {symbol}") for case, symbol in simulated)
+    ):
+        summary = cases.run("subunits", case, flags)[1]
         print(
-            f"{case.name} {symbol} | {detection(summary)} | {summary['set_aside']} | names {summary['better_job']}",
+            f"{case.name} {flags} | {detection(summary)} | {summary['set_aside']} | names {summary['better_job']}",
             flush=True,
         )
 
@@ -140,16 +137,5 @@ def scale(cases: Cases, chosen: Any) -> None:
         print(f"{path.name}: {seconds:.0f} s, {memory:.2f} GB", flush=True)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (states, intervals, nulls, referrals, peer, scale)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    arguments.add_argument("--seed", type=int, default=9500, help="of the cases")
-    chosen = arguments.parse_args()
-    for name in chosen.parts:
-        print(f"\n{name}", flush=True)
-        parts[name](Cases(chosen), chosen)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(parser(__doc__), states, intervals, nulls, referrals, peer, scale)

@@ -6,6 +6,13 @@ import numpy as np
 
 from symstat.imaging.grid import Grid
 
+_FIELD_ANGSTROM = 160.0  # a domain or two, with room for the CTF to spread them
+
+
+def suited_box(pixel_angstrom: float, whole_box: int) -> int:
+    """The default for sub-particles."""
+    return min(8 * int(np.ceil(_FIELD_ANGSTROM / pixel_angstrom / 8)), whole_box // 2 * 2)
+
 
 def crop_images(
     images: np.ndarray, owners: np.ndarray, shifts: np.ndarray, box: int, fill: float | None = None

@@ -13,7 +13,7 @@ import numpy as np
 from symstat.batches import split
 from symstat.errors import InputError
 from symstat.execution.workspace import Workspace
-from symstat.imaging.cropping import crop_images, synthesised_crops
+from symstat.imaging.cropping import crop_images, suited_box, synthesised_crops
 from symstat.imaging.grid import soft_edge
 from symstat.imaging.projection import Projector
 from symstat.io import ImageStacks, Particles, labels
@@ -27,7 +27,6 @@ from symstat.results.folder import Result, Table
 
 STACK, STAR = "extracted.mrcs", "extracted.star"
 _KEPT_RADIUS_ANGSTROM = 50.0  # a domain or two
-_DEFAULT_FIELD_ANGSTROM = 160.0  # leaves room for the CTF to spread them
 _TASK_BYTES, _ROWS_AT_ONCE = 2**24, 100_000
 _MICROGRAPH_PIXEL = "rlnMicrographPixelSize"
 
@@ -55,8 +54,7 @@ class _Task:
 
 
 def _box(particles: Particles, stacks: ImageStacks, options: ExtractOptions) -> int:
-    suited = 8 * int(np.ceil(_DEFAULT_FIELD_ANGSTROM / particles.pixel_size_angstrom.min() / 8))
-    return options.extract_box or min(suited, stacks.box // 2 * 2)
+    return options.extract_box or suited_box(particles.pixel_size_angstrom.min(), stacks.box)
 
 
 def _check_room(work: Workspace, count: int, box: int) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from symstat.imaging.cropping import suited_box
 from symstat.io import ImageStacks, Particles, cells, labels
 from symstat.io.image_headers import HEADER_BYTES, mrc_header
 from symstat.io.locations import find_stack
@@ -23,7 +24,6 @@ from symstat.results.folder import Result
 
 NEXT_STEPS, MICROGRAPHS = "next_steps.txt", "micrographs.star"
 _ITERATIONS = 3
-_SUBPARTICLE_FIELD_ANGSTROM = 160.0
 _MICROGRAPH, _MICROGRAPH_PIXEL, _MOVIE_PIXEL = (
     "rlnMicrographName",
     "rlnMicrographPixelSize",
@@ -120,7 +120,7 @@ def _relion_steps(result: Result, particles: Particles, stacks: ImageStacks, out
             ],
         )
     )
-    box = min(8 * int(np.ceil(_SUBPARTICLE_FIELD_ANGSTROM / pixel / 8)), stacks.box // 2 * 2)
+    box = suited_box(pixel, stacks.box)
     optimiser, mask = (
         work / "refine" / f"run_it{_ITERATIONS:03d}_optimiser.star",
         "standard_mask" if standard else "mask",

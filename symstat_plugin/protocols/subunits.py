@@ -12,6 +12,7 @@ from pyworkflow.protocol import params
 from pyworkflow.protocol.constants import LEVEL_ADVANCED
 
 from symstat.errors import InputError
+from symstat.models.states.thresholds import MOST_ARRANGEMENTS
 from symstat.options import MAX_STATES, SubunitsOptions, number_list
 from symstat.results.folder import StoredResult
 from symstat_plugin.convert.geometry import mate_factors
@@ -19,7 +20,6 @@ from symstat_plugin.convert.write_back import POSE_ATTRIBUTES, Changes, ClassFil
 from symstat_plugin.protocols import forms
 from symstat_plugin.protocols.image_job import EXTRACT_FLAGS, IMAGE_FLAGS, ImageJobProtocol
 
-_MOST_ARRANGEMENTS = 30
 _ATTRIBUTES = {
     "_symstatCount": "counts",
     "_symstatArrangement": "arrangements",
@@ -38,7 +38,7 @@ STATE_OUTPUTS: dict[str, type] = {
     "outputParticles": SetOfParticles,
     "outputChosen": SetOfParticles,
     "outputExtracted": SetOfParticles,
-    **{f"outputArrangement{number}": SetOfParticles for number in range(1, _MOST_ARRANGEMENTS + 1)},
+    **{f"outputArrangement{number}": SetOfParticles for number in range(1, MOST_ARRANGEMENTS + 1)},
 }
 
 
