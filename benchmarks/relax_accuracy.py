@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import resource
 import subprocess
+from functools import partial
 from pathlib import Path
 from typing import Any, Callable
 
@@ -47,15 +48,18 @@ def describe(summary: dict[str, Any]) -> str:
 def complexes(cases: Cases, chosen: Any) -> None:
     for model in chosen.models:
         case, symbol = made(cases, model, "--occupancy 0.6" * (model == "trpv5_ligand"), chosen.seed)
-        seconds, (out, summary) = processor_seconds(lambda: cases.run("relax", case, f"--sym {symbol}"))  # noqa: B023
+        times = np.empty((chosen.turns, 2))
+        for turn in times:  # a shared machine's speed drifts by a quarter within a minute
+            turn[0], (out, summary) = processor_seconds(partial(cases.run, "relax", case, f"--sym {symbol}"))
+            turn[1] = relion(f"relion_reconstruct --i particles.star --o relion.mrc --sym {symbol} --ctf", case)
         mates, ceiling = (
             cases.score_complex("mates", case, out / "particles.star"),
             cases.score_complex("ceiling", case),
         )
-        peer = relion(f"relion_reconstruct --i particles.star --o relion.mrc --sym {symbol} --ctf", case)
+        (seconds, peer), ratios = times.mean(axis=0), ", ".join(f"{own / other:.2f}" for own, other in times)
         print(
             f"{model} | {describe(summary)} | mates {mates:.3f} of {ceiling:.3f} = {mates / ceiling:.3f} | "
-            f"{seconds:.0f} s, {seconds / peer:.1f} times relion_reconstruct's {peer:.0f}",
+            f"{seconds:.1f} s, {seconds / peer:.2f} times relion_reconstruct's {peer:.1f} ({ratios})",
             flush=True,
         )
 
@@ -123,6 +127,7 @@ def scale(cases: Cases, chosen: Any) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--models", nargs="+", choices=MODELS.split(), default=MODELS.split())
+    arguments.add_argument("--turns", type=int, default=3, help="how often each complex and its peer are timed")
     arguments.add_argument("--iterations", type=int, default=15, help="of RELION's relaxation")
     run_parts(arguments, complexes, known_answers, beside_locate, unordered, peer, scale)
 
