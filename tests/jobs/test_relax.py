@@ -11,6 +11,7 @@ from symstat.cli import main
 from symstat.imaging.grid import Grid
 from symstat.imaging.resample import rotated_map
 from symstat.imaging.simulation import make_particle
+from symstat.models import rivals
 from symstat.report.verdict import verdict
 
 GRID = Grid(known.BOX, known.BOX * known.PIXEL)
@@ -77,6 +78,18 @@ def test_the_half_maps_share_no_noise(result):
 
 def test_locate_sends_the_user_here(unequal, tmp_path):
     assert "Run `symstat relax " in verdict(known.run("locate", unequal.star, tmp_path / "out", "--sym", "D3"))
+
+
+@pytest.mark.parametrize("named", ["relax", None])
+def test_a_site_too_faint_to_grow_a_structure_from_is_still_told_from_one(tmp_path, monkeypatch, named):
+    monkeypatch.setattr(rivals, "_CLEAR_STRENGTH", np.inf)
+    monkeypatch.setattr(rivals, "_FAINT", (2000, 700, 0))  # no round grows the site
+    shell, blob = make_particle(PointGroup.parse("C5"), np.array([0.6, 0.35, 0.72]), GRID)[:2]
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shell.shape), 0.7)
+    change = np.float32(0.2 * shell * grain / grain.std()) if named else blob / 3
+    case = case_with(tmp_path, [(change, range(3000))], "C5", 3000, -6)
+    summary = known.run("locate", case.star, tmp_path / "out", "--sym", "C5")
+    assert summary["detected"] and summary["better_job"] == named
 
 
 @pytest.mark.parametrize(("symbol", "true"), [("D3", "C2"), ("O", "D3")])
