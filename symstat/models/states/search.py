@@ -111,7 +111,7 @@ def find_states(
         places += [Place(inner, fine, True), Place(outer, coarse, True), Place(outer, coarse, False)]
         starts += [fitter.started(place) for place in _distinct(places, source.group)[1:]]
         for place in _further_places(components[1], places[1].centre_angstrom, fine):
-            if any(own.clear(thresholds.CLEAR_Z) for own in starts):
+            if any(own.clear(thresholds.CLEAR_Z) and own.gain > thresholds.RISEN_NATS for own in starts):
                 break
             starts.append(fitter.started(place))
     starts.sort(key=lambda own: -own.gain)

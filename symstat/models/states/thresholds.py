@@ -16,6 +16,7 @@ LEAST_SETTLED = 0.2  # a step is stretched by the inverse of this at most
 PROMISING_Z = 2.0  # on held-out images, for a candidate to be worth a full fit
 OBVIOUS_NATS, OBVIOUS_Z = 6.0, 10.0  # for each held-out image, and over all; such a start needs no rivals
 CLEAR_Z, FURTHER_PLACES = 3.5, 2  # without a start so clear, more of the protein is tried
+RISEN_NATS = 0.02  # for each held-out image; a start with less may be clear, but has not risen from the noise
 LEAST_UNTRIED = 0.2  # of the highest power; with less, the rest is solvent
 FAINT_NATS = 1.5  # for each image; under it, free voxels beside the protein cost more than they could find
 MOST_TESTED = 2  # candidates; flexing may outshine a real site
