@@ -24,7 +24,7 @@ def dumps(value: Any) -> bytes:
         if isinstance(item, PointGroup):
             return {"group": item.symbol}
         if isinstance(item, Projector):
-            return {"projector": described([item.volume, item.grid])}
+            return {"projector": described([item.volume, item.grid, item.padding])}
         if is_dataclass(item):
             content = {field.name: described(getattr(item, field.name)) for field in fields(item)}
             return {"module": type(item).__module__, "class": type(item).__name__, "fields": content}

@@ -145,13 +145,13 @@ class Projector:
 
     def __init__(self, volume: np.ndarray, grid: Grid, padding: float = PADDING) -> None:
         self.volume, self.grid = volume.astype(np.float32, copy=False), grid
-        self._padding, self._reach = padding, reach_of(grid.size, padding)
+        self.padding, self._reach = padding, reach_of(grid.size, padding)
         self._indices = fourier_indices(grid, self._reach)
         self._fourier_volumes: dict[bool, np.ndarray] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Callable[..., Projector], tuple[bytes, Grid, float]]:
-        return _received_projector, (self.volume.tobytes(), self.grid, self._padding)
+        return _received_projector, (self.volume.tobytes(), self.grid, self.padding)
 
     def fourier_volume(self, with_gradient: bool, threads: int = 1) -> np.ndarray:
         """Ask for it before tasks start, or all but one of them wait for it."""

@@ -62,9 +62,8 @@ def held_out_gains(
     pairs = np.stack(np.broadcast_arrays(tried[:, :1], tried[:, 1:]), axis=2)
     residuals, ctfs = band.cut(residuals), band.cut(ctfs)
     residuals, scales = equalised(residuals), amplitudes(residuals)
-    for rows in cache_sized(
-        len(poses), int(np.clip(_COEFFICIENTS_AT_ONCE // (tried.shape[1] * len(band.kept)), 2, 16))
-    ):
+    at_once = int(np.clip(_COEFFICIENTS_AT_ONCE // (tried.shape[1] * len(band.kept)), 2, 16))
+    for rows in cache_sized(len(poses), at_once):
         cleaned = without_nuisances(symmetric, residuals[rows], ctfs[rows], tried[rows], band.kept, stretches)
         radii = outline.radii(tried[rows]) if outline else None
         shared = None if radii is None else np.minimum(radii[:, :1], radii[:, 1:])

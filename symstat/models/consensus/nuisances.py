@@ -112,8 +112,8 @@ def without_nuisances(
     real = basis.view(np.float32)
     _add_stretches(real, np.ascontiguousarray(flat[:, 2], np.float32), np.array([twice.real, twice.imag], np.float32))
     real[:, NUISANCES:kinds] *= stretches
+    own = inner_products(real).reshape(count, tried, kinds + 1, -1)[:, :, :-1]
     real = real.reshape(count, tried, kinds + 1, -1)
-    own = inner_products(real.reshape(count * tried, kinds + 1, -1)).reshape(count, tried, kinds + 1, -1)[:, :, :-1]
     first, other = np.broadcast_arrays(own[:, :1], own[:, 1:])
     cross = products_with_first(real)[:, :, :-1, :-1]
     curvature = np.block([[first[..., :-1], cross.swapaxes(2, 3)], [cross, other[..., :-1]]])

@@ -85,10 +85,8 @@ class BinnedImages:
     def of(run: Scheduler, source: Residuals, rows: np.ndarray) -> BinnedImages:
         """In the order of the rows."""
         bins, grid, places, start = ViewBins.suited(source), source.grid, np.argsort(rows), 0
-        data, powers = (
-            np.empty((len(rows), len(grid.indices)), np.complex64),
-            np.empty((len(rows), grid.size // 2), np.float32),
-        )
+        data = np.empty((len(rows), len(grid.indices)), np.complex64)
+        powers = np.empty((len(rows), grid.size // 2), np.float32)
         views, operators = np.empty((2, len(rows)), int)
         for part in run.map(partial(_bin_batch, source, bins), source.batches(rows), "Binning the views"):
             own = places[start : start + len(part[0])]

@@ -155,9 +155,16 @@ class StructureSearch:
     def _fit(self, model: WholeModel, rounds: int = thresholds.ROUNDS) -> Rated:
         return self._rate(self._training.fit(model, rounds, f"Fitting at {2 * model.band.inner.pixel_angstrom:.0f} A"))
 
-    def _component(self, base: WholeModel, rounds: int, window: np.ndarray, unexplained: bool = False) -> np.ndarray:
+    def _component(
+        self,
+        base: WholeModel,
+        rounds: int,
+        window: np.ndarray,
+        unexplained: bool = False,
+        guess: np.ndarray | None = None,
+    ) -> np.ndarray:
         start = Component.from_noise(base, window, rounds, self._rng, unexplained)
-        return self._training.fit(start, rounds, "Spectral start").volume
+        return self._training.fit(start if guess is None else start.near(guess), rounds, "Spectral start").volume
 
     def _climb(self, model: WholeModel, level: int) -> Rated:
         """Ever finer maps, from that level on, until the mates are sure."""
@@ -168,8 +175,8 @@ class StructureSearch:
                 break
         return rated
 
-    def _started(self, blank: WholeModel, rounds: int) -> WholeModel:
-        return replace(blank, maps=self._component(blank, rounds, blank.own_support)[None])
+    def _started(self, blank: WholeModel, rounds: int, guess: np.ndarray | None = None) -> WholeModel:
+        return replace(blank, maps=self._component(blank, rounds, blank.own_support, guess=guess)[None])
 
     def _spectral(self) -> Rated:
         best = self._fit(self._started(self._blank(), thresholds.COARSE_ROUNDS))
@@ -193,11 +200,7 @@ class StructureSearch:
         first, *others = [size for size in self._sizes[1:] if size <= thresholds.FINEST_START] or self._sizes[:1]
         found = [self._started(blank.at_size(first), thresholds.FINE_ROUNDS)]
         for size in others:
-            base, guess = blank.at_size(size), found[-1].at_size(size).maps[0]
-            start = Component.from_noise(base, base.own_support, thresholds.WARM_ROUNDS, self._rng).near(guess)
-            found.append(
-                replace(base, maps=self._training.fit(start, thresholds.WARM_ROUNDS, "Spectral start").volume[None])
-            )
+            found.append(self._started(blank.at_size(size), thresholds.WARM_ROUNDS, found[-1].at_size(size).maps[0]))
         return found
 
     def _grown(self, best: Rated) -> Rated:

@@ -25,11 +25,8 @@ FINEST_START = 72  # a larger map has so many free values that noise would outgr
 SHIFT = 0.5  # of the noise's eigenvalue is taken off; with more, what the mates share would grow instead
 LEAST_EXCESS = 0.3  # sets the scale of a component that has not yet risen from the noise
 CLEAR_START, PLAIN_CLEAR_START = 1.5, 0.3  # nats for each image; a coarse start that reaches this needs no fine one
-FAINT_NATS, GROWING_Z, LEAST_GROWTH = (
-    0.2,
-    4.0,
-    1.2,
-)  # a start so faint but so clear is fitted while it gains that factor
+FAINT_NATS, GROWING_Z = 0.2, 4.0  # a start so faint but so clear gets more rounds
+LEAST_GROWTH = 1.2  # of its gain, for it to get more again
 
 # Expectation-maximisation
 ROUNDS = 3  # at each size

@@ -131,7 +131,9 @@ class Binned:
     def by_mate(self, model: WholeModel) -> np.ndarray:
         """(n, K, G) for each of the rows, the probability of each structure at each mate of its own pose."""
         found = np.concatenate([*self._run.map(model.by_mate, self._chunks(model.band))])
-        found = found[np.argsort(self._rows)[np.argsort(np.argsort(self._positions))]]
+        place_in_chunks = np.empty(len(self._images.views), int)
+        place_in_chunks[self._rows] = np.arange(len(found))
+        found = found[place_in_chunks[self._positions]]
         of_binned = np.argsort(multiplication_table(model.group)[self._images.operators[self._positions]], axis=1)
         return np.take_along_axis(found, of_binned[:, None], axis=2)
 
