@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Generic, Iterator, TypeVar
 
 import numpy as np
 
+from symstat.compiled import kernel
 from symstat.imaging.spectra import Aligned, Raw, Whitened
 
 Content = TypeVar("Content", Raw, Whitened, Aligned)
-_PAGE_BYTES = 4096
+_PAGE_WORDS, _POSE_WORDS = 2048, 36  # of 16 bits
 
 
 @dataclass(frozen=True)
@@ -20,25 +20,28 @@ class RecordFile(Generic[Content]):
     """Images of the kind `content`, with that many coefficients each.
 
     Records start on page boundaries, so that workers on several machines can write one file. They are read, not
-    mapped, so they never count as process memory.
+    mapped, so they never count as process memory. Spectra and CTFs are rounded to bfloat16, which halves the disk
+    traffic and adds three millionths to their power.
     """
 
     path: str
     content: type[Content]
     coefficients: int
 
-    @cached_property
-    def _dtype(self) -> np.dtype:
-        size = self.coefficients
-        packed: np.dtype = np.dtype([("pose", "f8", (3, 3)), ("spectrum", "c8", (size,)), ("ctf", "f4", (size,))])
-        return np.dtype([*packed.descr, ("padding", "u1", (-packed.itemsize % _PAGE_BYTES,))])
+    def _blank(self, count: int) -> np.ndarray:
+        """Rows of words: the pose in double precision, the spectrum, the CTF, and zeros up to a page boundary."""
+        used = _POSE_WORDS + 3 * self.coefficients
+        records = np.empty((count, used + -used % _PAGE_WORDS), np.uint16)
+        records[:, used:] = 0
+        return records
 
     def write(self, rows: np.ndarray, batch: Content) -> None:
         if not isinstance(batch, self.content):
             raise TypeError(f"{self.path} holds {self.content.__name__} images, not {type(batch).__name__}.")
-        records = np.empty(len(rows), self._dtype)
-        records["padding"] = 0
-        records["spectrum"], records["ctf"], records["pose"] = batch
+        records, (spectra, ctfs, poses) = self._blank(len(rows)), batch
+        records[:, :_POSE_WORDS] = np.ascontiguousarray(poses, np.float64).reshape(-1, 9).view(np.uint16)
+        _narrow(np.ascontiguousarray(spectra, np.complex64).view(np.uint32), records, _POSE_WORDS)
+        _narrow(np.ascontiguousarray(ctfs, np.float32).view(np.uint32), records, _POSE_WORDS + 2 * self.coefficients)
         with open(self.path, "r+b", buffering=0) as out:
             for offset, run in _runs(rows, records):
                 done = 0
@@ -46,16 +49,40 @@ class RecordFile(Generic[Content]):
                     done += os.pwrite(out.fileno(), run[done:].data, offset + done)
 
     def read(self, rows: np.ndarray) -> Content:
-        records = np.empty(len(rows), self._dtype)
+        records, size = self._blank(len(rows)), self.coefficients
         with open(self.path, "rb", buffering=0) as source:
             for offset, run in _runs(rows, records):
                 if os.preadv(source.fileno(), [run.data], offset) != len(run):
                     raise OSError(f"The scratch file {self.path} was cut short. Delete its folder and run again.")
-        return self.content(records["spectrum"], records["ctf"], records["pose"].copy())
+        return self.content(
+            _widened(records, _POSE_WORDS, 2 * size).view(np.complex64),
+            _widened(records, _POSE_WORDS + 2 * size, size).view(np.float32),
+            records[:, :_POSE_WORDS].copy().view(np.float64).reshape(-1, 3, 3),
+        )
+
+
+@kernel
+def _narrow(bits: np.ndarray, records: np.ndarray, start: int) -> None:
+    """Put the upper halves of float32 bit patterns, rounded to nearest, into the words from `start` on."""
+    for n in range(len(bits)):
+        row, words = bits[n], records[n, start:]
+        for m in range(len(row)):
+            words[m] = (row[m] + np.uint32(0x8000)) >> np.uint32(16)
+
+
+@kernel
+def _widened(records: np.ndarray, start: int, count: int) -> np.ndarray:
+    bits = np.empty((len(records), count), np.uint32)
+    for n in range(len(bits)):
+        row, words = bits[n], records[n, start:]
+        for m in range(count):
+            row[m] = np.uint32(words[m]) << np.uint32(16)
+    return bits
 
 
 def _runs(rows: np.ndarray, records: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """The offset in the file, and the bytes, of each run of consecutive rows."""
-    starts, size, content = np.flatnonzero(np.diff(rows, prepend=-2) != 1), records.itemsize, records.view(np.uint8)
+    starts, size = np.flatnonzero(np.diff(rows, prepend=-2) != 1), records.itemsize * records.shape[1]
+    content = records.ravel().view(np.uint8)
     for row, start, stop in zip(rows[starts].tolist(), starts.tolist(), [*starts[1:].tolist(), len(rows)]):
         yield row * size, content[start * size : stop * size]

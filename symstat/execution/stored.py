@@ -1,9 +1,14 @@
-"""Typed values as the bytes of an .npz file, without pickles: arrays, plain values, lists and our own dataclasses."""
+"""Typed values as bytes, without pickles: arrays, plain values, lists and our own dataclasses.
+
+A line of JSON describes the value, and the arrays follow it in order. An .npz file of many small arrays takes twenty
+times as long, while the other threads wait for the interpreter.
+"""
 
 from __future__ import annotations
 
 import io
 import json
+import math
 import sys
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -13,14 +18,16 @@ import numpy as np
 from symstat.imaging.projection import Projector
 from symstat.symmetry import PointGroup
 
+_FOREIGN = "A checkpoint is damaged, or was not written by symstat. Delete the hidden work folder and run again."
+
 
 def dumps(value: Any) -> bytes:
-    arrays: list[np.ndarray] = []
+    arrays: list[bytes] = []
 
     def described(item: Any) -> Any:
         if isinstance(item, np.ndarray):
-            arrays.append(item)
-            return {"array": len(arrays) - 1}
+            arrays.append(item.tobytes())
+            return {"array": item.dtype.str, "shape": item.shape}
         if isinstance(item, PointGroup):
             return {"group": item.symbol}
         if isinstance(item, Projector):
@@ -32,33 +39,36 @@ def dumps(value: Any) -> bytes:
             return [described(part) for part in item]
         return item.item() if isinstance(item, np.generic) else item
 
-    layout, out = json.dumps(described(value)), io.BytesIO()
-    np.savez(out, *arrays, layout=np.array(layout))
-    return out.getvalue()
+    return b"".join([json.dumps(described(value)).encode(), b"\n", *arrays])
 
 
 def loads(content: bytes) -> Any:
-    with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+    stream = io.BytesIO(content)
 
-        def built(item: Any) -> Any:
-            if isinstance(item, list):
-                return [built(part) for part in item]
-            if not isinstance(item, dict):
-                return item
-            if "array" in item:
-                return stored[f"arr_{item['array']}"]
-            if "projector" in item:
-                return Projector(*built(item["projector"]))
-            if "group" in item:
-                return PointGroup.parse(item["group"])
-            kind = _own_dataclass(item["module"], item["class"])
-            return kind(**{name: built(part) for name, part in item["fields"].items()})
+    def built(item: Any) -> Any:
+        if isinstance(item, list):
+            return [built(part) for part in item]
+        if not isinstance(item, dict):
+            return item
+        if "array" in item:
+            kind = np.dtype(item["array"])
+            raw = stream.read(kind.itemsize * math.prod(item["shape"]))
+            return np.frombuffer(raw, kind).reshape(item["shape"]).copy()
+        if "projector" in item:
+            return Projector(*built(item["projector"]))
+        if "group" in item:
+            return PointGroup.parse(item["group"])
+        own = _own_dataclass(item["module"], item["class"])
+        return own(**{name: built(part) for name, part in item["fields"].items()})
 
-        return built(json.loads(str(stored["layout"])))
+    try:
+        return built(json.loads(stream.readline()))
+    except ValueError as error:
+        raise OSError(_FOREIGN) from error
 
 
 def _own_dataclass(module: str, name: str) -> Any:
     kind = getattr(sys.modules.get(module), name, None)
     if not module.startswith("symstat.") or not is_dataclass(kind):
-        raise OSError("A checkpoint was not written by symstat. Delete the hidden work folder and run again.")
+        raise OSError(_FOREIGN)
     return kind

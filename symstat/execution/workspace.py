@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any, Callable, Sequence, TypeVar
 
@@ -15,6 +16,8 @@ from symstat.options import Execution
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+
+_MOST_CHECKPOINTS = 32  # of one pass over the particles; each costs two waits for the disk
 
 
 class Workspace(Executor):
@@ -40,7 +43,7 @@ class Workspace(Executor):
                 self._journal.close()
 
     def _file(self, name: str) -> Path:
-        return self.folder / f"{name}.npz"
+        return self.folder / f"{name}.checkpoint"
 
     def _save(self, name: str, value: Value, needs: Path | None = None) -> Value:
         content = stored.dumps(value)
@@ -60,16 +63,16 @@ class Workspace(Executor):
         label: str,
         filling: RecordFile[Any] | None = None,
     ) -> list[Value]:
-        """Run a task on each item, with a checkpoint for each. `filling` are the records that the tasks write."""
-        files = [self._file(f"{name}-{number}") for number in range(len(items))]
-        missing, fresh = [number for number, file in enumerate(files) if not file.exists()], {}
-        for index, value in enumerate(self.map(task, [items[number] for number in missing], label)):
-            fresh[missing[index]] = self._save(
-                f"{name}-{missing[index]}", value, Path(filling.path) if filling else None
-            )
-        return [
-            fresh[number] if number in fresh else stored.loads(file.read_bytes()) for number, file in enumerate(files)
-        ]
+        """Run a task on each item, with checkpoints along the way. `filling` are the records that the tasks write."""
+        step = len(items) // _MOST_CHECKPOINTS + 1
+        stretches = {f"{name}-{start}": items[start : start + step] for start in range(0, len(items), step)}
+        missing = [own for own in stretches if not self._file(own).exists()]
+        values = self.map(task, [item for own in missing for item in stretches[own]], label)
+        needs = Path(filling.path) if filling else None
+        fresh = {own: self._save(own, list(islice(values, len(stretches[own]))), needs) for own in missing}
+        next(values, None)  # closes the progress bar
+        found = (fresh[own] if own in fresh else stored.loads(self._file(own).read_bytes()) for own in stretches)
+        return [value for stretch in found for value in stretch]
 
     def records(self, content: type[Content], coefficients: int) -> RecordFile[Content]:
         path = self.folder / f"{content.__name__.lower()}.records"

@@ -42,7 +42,7 @@ def stop_at(checkpoint, stop, job, star, out):
         signal.signal(signal.SIGINT, signal.SIG_DFL)
 
     process = known.start(job, star, *JOBS[job], "--threads", 1, "--out", out, preexec_fn=hear_interrupts)
-    wait_until(lambda: any(work_folder(out).glob(f"*/{checkpoint}.npz")), process)
+    wait_until(lambda: any(work_folder(out).glob(f"*/{checkpoint}.checkpoint")), process)
     process.send_signal(stop)
     return process.communicate()[1], process.returncode
 
@@ -75,7 +75,7 @@ def test_a_kill_and_an_interrupt_resume(simulated, unbroken, tmp_path, job, chec
 
 def test_a_full_disk_is_named_and_resumes(simulated, unbroken, tmp_path):
     def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (6_000_000, 6_000_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (3_000_000, 3_000_000))
 
     process = known.start("locate", simulated, *JOBS["locate"], "--out", tmp_path / "out", preexec_fn=limit)
     assert "disk is full" in process.communicate()[1]
@@ -120,7 +120,7 @@ def test_dask_gives_the_same_result_even_if_a_worker_dies(simulated, unbroken, t
                 known.run(name, simulated, tmp_path / name, *JOBS[name], *options)
             assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
         job = known.start("locate", simulated, *JOBS["locate"], *options, "--out", tmp_path / "locate")
-        wait_until(lambda: any(work_folder(tmp_path / "locate").glob("*/residuals-0.npz")), job)
+        wait_until(lambda: any(work_folder(tmp_path / "locate").glob("*/residuals-0.checkpoint")), job)
         processes[1].kill()
         log = job.communicate(timeout=200)[1]
         assert job.returncode == 0, log

@@ -1,5 +1,4 @@
 import errno
-import io
 import json
 from pathlib import Path
 
@@ -31,11 +30,58 @@ def test_a_typed_checkpoint_comes_back_without_being_computed(tmp_path):
         assert np.array_equal(again.template.volume, feature.template.volume)
 
 
-def test_a_checkpoint_builds_only_our_own_dataclasses():
-    content = io.BytesIO()
-    np.savez(content, layout=json.dumps({"module": "pathlib", "class": "Path", "fields": {}}))
+def test_arrays_of_any_layout_come_back_equal_and_writable():
+    cube = np.arange(24).reshape(2, 3, 4)
+    arrays = [cube.T, cube[:, ::2] > 5, np.array(2.5), np.zeros((0, 3)), cube.astype(">f2"), cube * np.complex64(1j)]
+    for array, again in zip(arrays, stored.loads(stored.dumps(arrays))):
+        assert again.dtype == array.dtype and np.array_equal(again, array) and again.flags.writeable
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        json.dumps({"module": "pathlib", "class": "Path", "fields": {}}).encode(),
+        json.dumps({"array": "|O", "shape": [1]}).encode() + b"\n" + bytes(8),
+        stored.dumps(np.ones(5))[:-8],
+        b"",
+    ],
+    ids=["foreign class", "objects", "cut short", "empty"],
+)
+def test_a_foreign_or_damaged_checkpoint_is_refused(content):
     with pytest.raises(OSError, match="not written by symstat"):
-        stored.loads(content.getvalue())
+        stored.loads(content)
+
+
+def test_a_long_pass_has_few_checkpoints_and_resumes_after_the_last(tmp_path):
+    done = []
+
+    def task(number):
+        done.append(number)
+        return np.array([1 // (number - stop)])
+
+    stop = 502
+    with pytest.raises(ZeroDivisionError), Workspace(tmp_path, QUIET) as work:
+        work.map_with_checkpoints("pass", task, range(1001), "")
+    done, stop = [], -1
+    with Workspace(tmp_path, QUIET) as work:
+        values = work.map_with_checkpoints("pass", task, range(1001), "")
+    assert 470 < done[0] <= 502 and done == list(range(done[0], 1001))
+    assert np.array_equal(np.concatenate(values), [-1] * done[0] + [0] * len(done))
+    assert len(list(tmp_path.iterdir())) <= 32
+
+
+@pytest.mark.parametrize("coefficients", [1, 670, 671, 1980])
+def test_records_keep_poses_exactly_and_round_the_rest_without_bias(tmp_path, coefficients):
+    rng, rows = np.random.default_rng(coefficients), np.array([7, 8, 9, 0, 3, 4])
+    values = (rng.standard_normal((6, 3 * coefficients)) * 10.0 ** rng.integers(-20, 20, (6, 1))).astype("f4")
+    batch = Raw(values[:, coefficients:].copy().view("c8"), values[:, :coefficients], rng.random((6, 3, 3)))
+    with Workspace(tmp_path, QUIET) as work:
+        file = work.records(Raw, coefficients)
+        file.write(rows, batch)
+        again = file.read(rows[::-1])
+    errors = np.hstack([again.ctfs, again.spectra.view("f4")])[::-1] / values - 1
+    assert np.array_equal(again.poses[::-1], batch.poses) and Path(file.path).stat().st_size % 40960 == 0
+    assert np.abs(errors).max() <= 2**-8 and abs(errors.mean()) < 4 * 0.0017 / np.sqrt(errors.size)
 
 
 def test_records_hold_one_kind_of_image(tmp_path):
@@ -49,7 +95,9 @@ def test_records_hold_one_kind_of_image(tmp_path):
 
 def test_a_checkpoint_gets_its_name_only_after_it_and_its_records_are_on_disk(tmp_path, monkeypatch):
     events = []
-    monkeypatch.setattr(journal, "sync", lambda path: events.append((path.name, (tmp_path / "read-0.npz").exists())))
+    monkeypatch.setattr(
+        journal, "sync", lambda path: events.append((path.name, (tmp_path / "read-0.checkpoint").exists()))
+    )
     with Workspace(tmp_path, QUIET) as work:
         file = work.records(Raw, 5)
         work.map_with_checkpoints("read", lambda rows: file.write(rows, images(Raw)), [np.arange(2)], "", file)
@@ -65,4 +113,4 @@ def test_a_checkpoint_that_cannot_be_written_fails_the_job(tmp_path, monkeypatch
     monkeypatch.setattr(journal, "sync", full)
     with pytest.raises(OSError, match="No space"), Workspace(tmp_path, QUIET) as work:
         work.checkpoint("one", lambda: 1)
-    assert not (tmp_path / "one.npz").exists()
+    assert not (tmp_path / "one.checkpoint").exists()
