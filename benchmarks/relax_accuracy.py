@@ -119,15 +119,18 @@ def peer(cases: Cases, chosen: Any) -> None:
 def scale(cases: Cases, chosen: Any) -> None:
     """In wall-clock seconds, so it needs an idle machine."""
     star = made(cases, "ruvb", "--particles 100000", chosen.seed)[0] / "particles.star"
-    for path, threads in ((subset(star, "tenth.star", np.arange(10000)), 1), (star, 1), (star, 2)):
-        seconds, memory = ours("relax", path, "--sym C6", threads)
-        print(f"{path.name}, {threads} thread(s): {seconds:.0f} s, {memory:.2f} GB", flush=True)
+    runs = [(subset(star, "tenth.star", np.arange(10000)), 1), (star, 1), (star, 2)]
+    turns = [[ours("relax", path, "--sym C6", threads) for path, threads in runs] for _ in range(chosen.turns)]
+    seconds, memory = np.transpose(turns)
+    for (path, threads), own, peaks in zip(runs, seconds, memory):
+        print(f"{path.name}, {threads} thread(s): {own.mean():.1f} s {own.round(1)}, {peaks.max():.2f} GB")
+    print(f"two threads gain {seconds[1].sum() / seconds[2].sum():.2f} {(seconds[1] / seconds[2]).round(2)}")
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--models", nargs="+", choices=MODELS.split(), default=MODELS.split())
-    arguments.add_argument("--turns", type=int, default=3, help="how often each complex and its peer are timed")
+    arguments.add_argument("--turns", type=int, default=3, help="how often each timing is made")
     arguments.add_argument("--iterations", type=int, default=15, help="of RELION's relaxation")
     run_parts(arguments, complexes, known_answers, beside_locate, unordered, peer, scale)
 
