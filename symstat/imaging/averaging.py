@@ -17,14 +17,15 @@ def align(residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, frames: np
     That spreads astigmatism round each shell, so the squared CTFs are shell means.
     """
     rotations, points = in_plane_rotations(poses, frames), pixel_points(grid.size)
-    aligned = Aligned(np.empty(residuals.shape, np.complex64), np.empty(ctfs.shape, np.float32), poses.copy())
+    powers = grid.shell_means(ctfs**2)
+    amplitudes = grid.by_coefficient(np.sqrt(powers) + np.float32(1e-20))
+    # Rotating cuts the image at the box's edge. Only white noise survives that without false peaks along the cut.
+    spectra = residuals * (ctfs / amplitudes)
     for rows in cache_sized(len(poses)):
-        powers = grid.shell_means(ctfs[rows] ** 2)
-        amplitudes = grid.by_coefficient(np.sqrt(powers) + np.float32(1e-20))
-        # Rotating cuts the image at the box's edge. Only white noise survives that without false peaks along the cut.
-        values = warped_values(residuals[rows] * (ctfs[rows] / amplitudes), grid, rotations[rows], points)
-        aligned.spectra[rows] = grid.to_spectra(values.reshape(-1, grid.size, grid.size)) * amplitudes
-        aligned.weights[rows] = grid.by_coefficient(powers)
+        values = warped_values(spectra[rows], grid, rotations[rows], points)
+        spectra[rows] = grid.to_spectra(values.reshape(-1, grid.size, grid.size))
+    spectra *= amplitudes
+    aligned = Aligned(spectra, grid.by_coefficient(powers), poses.copy())
     aligned.poses[:, :2] = rotations.transpose(0, 2, 1) @ poses[:, :2]
     return aligned
 

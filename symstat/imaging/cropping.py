@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from symstat.imaging.grid import Grid
+if TYPE_CHECKING:  # the report needs this module, and not numba
+    from symstat.imaging.grid import Grid
 
 _FIELD_ANGSTROM = 160.0  # a domain or two, with room for the CTF to spread them
 

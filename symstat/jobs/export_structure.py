@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from symstat.batches import joined
+from symstat.batches import batch_size, joined, split
 from symstat.execution.workspace import Workspace
 from symstat.imaging.resample import rotated_map
 from symstat.jobs import export
@@ -23,6 +23,8 @@ from symstat.results.describe import describe_views
 from symstat.results.describe_structure import describe_regions, describe_structure
 from symstat.results.folder import Result, Table
 from symstat.symmetry.subgroups import as_point_group
+
+_ASSIGNED_BATCHES = 3  # at once; with coarse maps, a single batch leaves threads waiting for the interpreter
 
 
 def export_variation(result: Result, model: WholeModel) -> None:
@@ -40,13 +42,15 @@ def export_structure(
 ) -> None:
     """Add the poses, probabilities, maps and class averages to a result that holds the input particles."""
     images, grid, group = prepared.images, source.grid, source.group
-    tasks = [(rows, images.half_sets[rows]) for rows in images.batches(images.rows)]
+    batches = split(images.rows, _ASSIGNED_BATCHES * batch_size(grid.size))
+    tasks = [(rows, images.half_sets[rows]) for rows in batches]
     mates = joined(work.map_with_checkpoints("mates", partial(assign, source, final), tasks, "Assigning mates"))
     model, particles = replace(final.model, subgroup=final.subgroup), result.tables["particles.star"].particles
     poses = particles.poses @ group.matrices[mates.operators]
     grouped = work.meanwhile(partial(export.cluster_views, work, poses, options.classes, options.seed))
     asymmetry = regions.asymmetry_of(model)
     differences = _add_maps(work, result, prepared, source, mates, model, asymmetry)
+    work.discard(images.raw)
     views = grouped()
     export.add_class_averages(work, result, source, views, images.rows, group.matrices[mates.operators])
 

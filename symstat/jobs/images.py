@@ -177,7 +177,7 @@ def read_spectra(stacks: ImageStacks, pixel_size_angstrom: np.ndarray, grid: Gri
         for pixel in np.unique(pixel_size_angstrom[rows[usable[rows]]]):
             chosen = usable[rows] & (pixel_size_angstrom[rows] == pixel)
             cropped = grid.to_spectra(images if chosen.all() else images[chosen], float(pixel))
-            spectra[rows[chosen]] = cropped / (spread[chosen, None] * np.float32(grid.pixel_angstrom / pixel))
+            spectra[rows[chosen]] = cropped * (np.float32(pixel / grid.pixel_angstrom) / spread[chosen, None])
     return spectra, usable
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, Callable, NamedTuple
 
 from matplotlib import rc_context
-from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from symstat.errors import InputError
@@ -111,6 +110,8 @@ def save_figure(result: StoredResult, name: str, path: Path | str, **choices: An
         elif suffix == ".png":
             raise InputError("A PNG holds one page. End the name in .pdf, or choose a page.")
         else:
+            from matplotlib.backends.backend_pdf import PdfPages  # slow to load, and no report needs it
+
             with PdfPages(content) as pages:
                 for page in range(max(-(-len(gallery_classes(result, choices.get("cluster"))) // CLASSES_PER_PAGE), 1)):
                     pages.savefig(draw_figure(result, name, None, **{**choices, "page": page}), dpi=_EXPORT_DPI)

@@ -16,7 +16,7 @@ from symstat.imaging.projection import Projector
 from symstat.models.consensus.rows import combined, inner_products, products_with_first
 
 NUISANCES = 7  # contrast, two shifts, three rotations, magnification
-_CHUNK = 64  # smaller ones leave threads waiting for the interpreter
+_CHUNK = 128  # smaller ones leave threads waiting for the interpreter
 
 
 @dataclass(frozen=True)

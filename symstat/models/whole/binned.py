@@ -6,7 +6,7 @@ A view from behind is the mirror image of that from the front, so the two share 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -40,13 +40,17 @@ class ViewBins:
         parents = frames_of_directions(_distinct_directions(count / _FINE_PER_COARSE, group))
         parents = parents[cKDTree(parents[:, 2], leafsize=1).indices]  # neighbours in turn reuse the cached maps
         directions = _distinct_directions(count, group)
-        parent, operator, sign = _nearest(parents[:, 2], directions, group)
+        parent, operator, sign = _NearestView(parents[:, 2], group).of(directions)
         order = np.argsort(parent, kind="stable")
         directions = (sign[:, None] * np.einsum("ni,nij->nj", directions, group.matrices[operator]))[order]
         coarse = parents[parent[order]]
         second = np.cross(directions, coarse[:, 0])
         second /= np.linalg.norm(second, axis=1, keepdims=True)
         return ViewBins(np.stack([np.cross(second, directions), second, directions], axis=1), coarse, group)
+
+    @cached_property
+    def nearest(self) -> _NearestView:
+        return _NearestView(self.fine[:, 2], self.group)
 
 
 def _distinct_directions(count: float, group: PointGroup) -> np.ndarray:
@@ -57,12 +61,15 @@ def _distinct_directions(count: float, group: PointGroup) -> np.ndarray:
     return directions[inside] if inside.any() else directions[:1]
 
 
-def _nearest(views: np.ndarray, directions: np.ndarray, group: PointGroup) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each direction: the nearest view, and the operator and the sign that bring the direction to it."""
-    copies = views @ group.matrices.swapaxes(1, 2)
-    found = cKDTree(np.concatenate([copies, -copies]).reshape(-1, 3)).query(directions)[1]
-    behind, operator, view = np.unravel_index(found, (2, *copies.shape[:2]))
-    return view, operator, 1 - 2 * behind
+class _NearestView:
+    def __init__(self, views: np.ndarray, group: PointGroup) -> None:
+        copies = views @ group.matrices.swapaxes(1, 2)
+        self._tree, self._shape = cKDTree(np.concatenate([copies, -copies]).reshape(-1, 3)), (2, *copies.shape[:2])
+
+    def of(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each direction: the nearest view, and the operator and the sign that bring the direction to it."""
+        behind, operator, view = np.unravel_index(self._tree.query(directions)[1], self._shape)
+        return view, operator, 1 - 2 * behind
 
 
 @dataclass(frozen=True)
@@ -83,20 +90,20 @@ class BinnedImages:
 
     @staticmethod
     def of(run: Scheduler, source: Residuals, rows: np.ndarray) -> BinnedImages:
-        """In the order of the rows."""
-        bins, grid, places, start = ViewBins.suited(source), source.grid, np.argsort(rows), 0
+        """In file order."""
+        bins, grid, own = ViewBins.suited(source), source.grid, slice(0)
         data = np.empty((len(rows), len(grid.indices)), np.complex64)
         powers = np.empty((len(rows), grid.size // 2), np.float32)
         views, operators = np.empty((2, len(rows)), int)
         for part in run.map(partial(_bin_batch, source, bins), source.batches(rows), "Binning the views"):
-            own = places[start : start + len(part[0])]
-            (data[own], powers[own], views[own], operators[own]), start = part, start + len(own)
+            own = slice(own.stop, own.stop + len(part[0]))
+            data[own], powers[own], views[own], operators[own] = part
         return BinnedImages(data, powers, views, operators, bins)
 
 
 def _bin_batch(source: Residuals, bins: ViewBins, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     (residuals, ctfs, poses), grid = source.read(rows), source.grid
-    views, operators, signs = _nearest(bins.fine[:, 2], poses[:, 2], bins.group)
+    views, operators, signs = bins.nearest.of(poses[:, 2])
     poses, behind = poses @ bins.group.matrices[operators], signs < 0
     poses[behind] = _FROM_BEHIND @ poses[behind]
     residuals[behind], ctfs[behind] = grid.mirrored(residuals[behind]), grid.mirrored(ctfs[behind])

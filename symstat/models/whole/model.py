@@ -75,8 +75,11 @@ class WholeModel(CoarseMaps):
         self, chunk: Chunk, explanations: np.ndarray, seen: np.ndarray | bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """(n, K * C + 1) probabilities, and (n,) log likelihoods. The maps were fitted to the images `seen`."""
+        return self._weighed(chunk.log_likelihoods(explanations), seen)
+
+    def _weighed(self, logs: np.ndarray, seen: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
         priors = np.append(np.repeat(self.fractions / len(self.cosets), len(self.cosets)), 1 - self.fractions.sum())
-        logs = chunk.correlate(explanations) - chunk.norms(explanations) / 2 + np.log(np.maximum(priors, 1e-300))
+        logs = logs + np.log(np.maximum(priors, 1e-300))
         logs[:, -1] = logs[:, -1] if self.mixed else -1e30
         if np.any(seen) and self.leverage is not None:
             leverage = np.append(np.repeat(self.leverage, len(self.cosets)), 0)
@@ -88,11 +91,8 @@ class WholeModel(CoarseMaps):
 
     def weigh(self, batch: Batch, seen: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The posteriors of a whole batch."""
-        seen, parts, start = np.broadcast_to(seen, len(batch.rows if isinstance(batch, Chunk) else batch.poses)), [], 0
-        for chunk in chunks(batch, self.band, self.group):
-            parts.append(self.posteriors(chunk, self.explanations(chunk), seen[start : start + len(chunk.rows)]))
-            start += len(chunk.rows)
-        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+        logs = [chunk.log_likelihoods(self.explanations(chunk)) for chunk in chunks(batch, self.band, self.group)]
+        return self._weighed(np.concatenate(logs), seen)
 
     def by_mate(self, batch: Batch, seen: np.ndarray | bool = False) -> np.ndarray:
         """(n, K, G) the probability of each structure at each mate."""

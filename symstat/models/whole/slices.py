@@ -54,6 +54,10 @@ class Chunk:
         by_shell = powers.reshape(-1, len(grid.shells)) @ grid.shell_members
         return 2 * _dots(self.ctf_powers, each, self.views, by_shell.reshape(*slices.shape[:2], -1))
 
+    def log_likelihoods(self, slices: np.ndarray) -> np.ndarray:
+        """(n, S) of the projections, over that of a blank one."""
+        return self.correlate(slices) - self.norms(slices) / 2
+
     def sum_by_view(self, factors: np.ndarray) -> np.ndarray:
         """(views, S, B) sums of the images times (n, S) factors."""
         sums = _sums(factors.astype(np.float32), self.data.view(np.float32), self.rows, self.views, len(self.mates))
@@ -93,12 +97,10 @@ def weighted_chunks(
     fresh = np.append(True, (poses[1:] != poses[:-1]).any(axis=(1, 2)))
     starts, views = np.append(np.flatnonzero(fresh), len(poses)), np.cumsum(fresh) - 1
     step = max(_CHUNK_COEFFICIENTS // (group.order * len(band.kept)), 1)
-    for first in range(0, len(starts) - 1, step):
-        own = starts[first : first + step + 1]
-        part = slice(own[0], own[-1])
-        yield Chunk(
-            data, rows[part], ctf_powers[part], views[part] - first, poses[own[:-1], None] @ group.matrices, band
-        )
+    mates = poses[fresh, None] @ group.matrices
+    for first in range(0, len(mates), step):
+        part = slice(starts[first], starts[min(first + step, len(mates))])
+        yield Chunk(data, rows[part], ctf_powers[part], views[part] - first, mates[first : first + step], band)
 
 
 class CoarseMaps:

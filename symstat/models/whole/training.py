@@ -67,7 +67,7 @@ class Binned:
     """Some rows of the source. They are binned on first use, and shared with every `part`."""
 
     def __init__(self, run: Scheduler, source: Residuals, rows: np.ndarray) -> None:
-        self.rows, self._positions = rows, np.arange(len(rows))
+        self.rows, self._positions = rows, np.argsort(np.argsort(rows))
         self._load = lru_cache(maxsize=1)(partial(BinnedImages.of, run, source, rows))
         self._run = Unrecorded(run, here=True)  # the images are too large to travel
         self._latest: BandReader | None = None
