@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 from dataclasses import dataclass
-from typing import Generic, Iterator, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from symstat.imaging.spectra import Aligned, Raw, Whitened
 
 Content = TypeVar("Content", Raw, Whitened, Aligned)
 _PAGE_WORDS, _POSE_WORDS = 2048, 36  # of 16 bits
+_PREAD = ctypes.CDLL(None).pread
+_PREAD.argtypes, _PREAD.restype = [ctypes.c_int, ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int64], ctypes.c_ssize_t
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,18 @@ class RecordFile(Generic[Content]):
         _narrow(np.ascontiguousarray(spectra, np.complex64).view(np.uint32), records, _POSE_WORDS)
         _narrow(np.ascontiguousarray(ctfs, np.float32).view(np.uint32), records, _POSE_WORDS + 2 * self.coefficients)
         with open(self.path, "r+b", buffering=0) as out:
-            for offset, run in _runs(rows, records):
-                done = 0
-                while done < len(run):  # a short write is followed by the error that explains it
-                    done += os.pwrite(out.fileno(), run[done:].data, offset + done)
+            content = records.ravel().view(np.uint8)
+            for offset, start, stop in _runs(rows, records).tolist():
+                while start < stop:  # a short write is followed by the error that explains it
+                    done = os.pwrite(out.fileno(), content[start:stop].data, offset)
+                    offset, start = offset + done, start + done
 
     def read(self, rows: np.ndarray) -> Content:
         records, size = self._blank(len(rows)), self.coefficients
         with open(self.path, "rb", buffering=0) as source:
-            for offset, run in _runs(rows, records):
-                if os.preadv(source.fileno(), [run.data], offset) != len(run):
+            content, runs = records.ravel().view(np.uint8), _runs(rows, records)
+            for offset, start, stop in runs[_read_runs(_PREAD, source.fileno(), runs, content) :].tolist():
+                if os.preadv(source.fileno(), [content[start:stop].data], offset) != stop - start:
                     raise OSError(f"The scratch file {self.path} was cut short. Delete its folder and run again.")
         return self.content(
             _widened(records, _POSE_WORDS, 2 * size).view(np.complex64),
@@ -80,9 +85,19 @@ def _widened(records: np.ndarray, start: int, count: int) -> np.ndarray:
     return bits
 
 
-def _runs(rows: np.ndarray, records: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """The offset in the file, and the bytes, of each run of consecutive rows."""
-    starts, size = np.flatnonzero(np.diff(rows, prepend=-2) != 1), records.itemsize * records.shape[1]
-    content = records.ravel().view(np.uint8)
-    for row, start, stop in zip(rows[starts].tolist(), starts.tolist(), [*starts[1:].tolist(), len(rows)]):
-        yield row * size, content[start * size : stop * size]
+def _runs(rows: np.ndarray, records: np.ndarray) -> np.ndarray:
+    """(R, 3) bytes for each run of consecutive rows: its offset in the file, and its start and stop in `records`."""
+    starts = np.flatnonzero(np.diff(rows, prepend=-2) != 1)
+    return np.stack([rows[starts], starts, np.append(starts, len(rows))[1:]], axis=1) * 2 * records.shape[1]
+
+
+@kernel
+def _read_runs(pread: Any, descriptor: int, runs: np.ndarray, content: np.ndarray) -> int:
+    """Returns how many were read before the first failure, which Python then names.
+
+    A class's images are scattered, and in Python the threads would fight for the interpreter at each of them.
+    """
+    for number, (offset, start, stop) in enumerate(runs):
+        if pread(descriptor, content[start:].ctypes, stop - start, offset) != stop - start:
+            return number
+    return len(runs)

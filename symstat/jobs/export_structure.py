@@ -51,11 +51,11 @@ def export_structure(
     asymmetry = regions.asymmetry_of(model)
     differences = _add_maps(work, result, prepared, source, mates, model, asymmetry)
     work.discard(images.raw)
+    own_symmetry = work.meanwhile(partial(regions.own_symmetry, differences, grid, group, len(model.subgroup)))
     views = grouped()
     export.add_class_averages(work, result, source, views, images.rows, group.matrices[mates.operators])
 
-    peaks = regions.highest_regions(asymmetry, grid, group.matrices[model.subgroup])
-    part = regions.own_symmetry(differences, grid, group, len(model.subgroup))
+    peaks, part = regions.highest_regions(asymmetry, grid, group.matrices[model.subgroup]), own_symmetry()
     counts, certainty = (
         np.bincount(mates.structures, minlength=len(model.maps) + 1),
         mates.presence * mates.mate_probability,

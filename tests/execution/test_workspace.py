@@ -114,3 +114,11 @@ def test_a_checkpoint_that_cannot_be_written_fails_the_job(tmp_path, monkeypatch
     with pytest.raises(OSError, match="No space"), Workspace(tmp_path, QUIET) as work:
         work.checkpoint("one", lambda: 1)
     assert not (tmp_path / "one.checkpoint").exists()
+
+
+def test_records_that_were_cut_short_are_refused(tmp_path):
+    with Workspace(tmp_path, QUIET) as work:
+        file = work.records(Raw, 5)
+        file.write(np.array([4, 1]), images(Raw))
+        with pytest.raises(OSError, match="cut short"):
+            file.read(np.array([1, 4, 5, 0]))

@@ -86,7 +86,7 @@ def fit_consensus(
     data; then measure the noise and the nuisances."""
     halves = [sample_of(rows, map_sample_size(group, sum(map(len, halves))) // 2, seed) for rows in halves]
     sums = half_sums(run, partial(_back_project_images, images, grid), halves, "Symmetric map")
-    better = better_symmetry(sums, group)
+    better = better_symmetry(sums, group, run.threads)
     solve = partial(solve_map, grid=grid, operators=group.matrices, threads=run.threads)
     volume = solve(sums[0] + sums[1])
     del sums

@@ -8,11 +8,12 @@ from symstat.imaging.reconstruction import fourier_ball, sum_over_copies, with_f
 from symstat.models.consensus import thresholds
 from symstat.symmetry import PointGroup
 from symstat.symmetry.settings import SETTINGS
+from symstat.workers import thread_map
 
 _POINTS = 3000
 
 
-def better_symmetry(half_sums: list[np.ndarray], group: PointGroup) -> PointGroup | None:
+def better_symmetry(half_sums: list[np.ndarray], group: PointGroup, threads: int = 1) -> PointGroup | None:
     """None if the group fits; else the largest group that does, at the least C1.
 
     The measure is the signal that the two halves' unsymmetrised back-projections share after symmetrising, less what a
@@ -24,7 +25,7 @@ def better_symmetry(half_sums: list[np.ndarray], group: PointGroup) -> PointGrou
     # Low shells hold few cells but much of the signal, so they are drawn more often.
     chances = 1.0 / shells[band] ** 2.0
     points = points[np.random.default_rng(0).choice(band, _POINTS, p=chances / chances.sum())]
-    halves = [_without_sphere(with_friedel_plane(sums)) for sums in half_sums]
+    halves = thread_map(lambda sums: _without_sphere(with_friedel_plane(sums)), half_sums, threads)
     own = [sum_over_copies(sums, np.eye(3, dtype=np.float32)[None], points) for sums in halves]
 
     def shared(candidate: PointGroup) -> np.ndarray:
