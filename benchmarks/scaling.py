@@ -50,7 +50,7 @@ def wide(cases: Cases, chosen: Any) -> None:
 
 
 def million(cases: Cases, chosen: Any) -> None:
-    """Needs 42 GB of scratch disk."""
+    """Needs 25 GB of scratch disk."""
     _run_repeated(cases.make("--particles 100000 --realistic"), 10, list(_JOBS), "80 pixels")
 
 

@@ -8,6 +8,8 @@ from scipy import ndimage
 from symstat.compiled import fast_kernel
 from symstat.imaging.grid import OVERSAMPLING, Grid, fourier_rows
 
+_CACHED_IMAGES = 16
+
 
 def crop_map(volume: np.ndarray, pixel_angstrom: float, grid: Grid) -> np.ndarray:
     """A cubic [z, y, x] map with that pixel size, Fourier-cropped or padded to the (size, size, size) working grid."""
@@ -99,9 +101,9 @@ def warped_map(volume: np.ndarray, matrix: np.ndarray, offset: np.ndarray, size:
     return out
 
 
-def cache_sized(count: int, images: int = 16) -> list[slice]:
+def cache_sized(count: int) -> list[slice]:
     """Slices of so few images that their intermediate arrays stay in the cache."""
-    return [slice(start, start + images) for start in range(0, count, images)]
+    return [slice(start, start + _CACHED_IMAGES) for start in range(0, count, _CACHED_IMAGES)]
 
 
 def in_plane_rotations(poses: np.ndarray, frames: np.ndarray) -> np.ndarray:

@@ -22,8 +22,6 @@ from symstat.models.blobs import amplitudes, equalised
 from symstat.models.consensus.nuisances import without_nuisances
 from symstat.models.interface import Probe, Scores
 
-_COEFFICIENTS_AT_ONCE = 50_000  # of all poses tried; each has ten derivatives, which should stay in the cache
-
 
 @dataclass(frozen=True)
 class Gains:
@@ -62,8 +60,7 @@ def held_out_gains(
     pairs = np.stack(np.broadcast_arrays(tried[:, :1], tried[:, 1:]), axis=2)
     residuals, ctfs = band.cut(residuals), band.cut(ctfs)
     residuals, scales = equalised(residuals), amplitudes(residuals)
-    at_once = int(np.clip(_COEFFICIENTS_AT_ONCE // (tried.shape[1] * len(band.kept)), 2, 16))
-    for rows in cache_sized(len(poses), at_once):
+    for rows in cache_sized(len(poses)):
         cleaned = without_nuisances(symmetric, residuals[rows], ctfs[rows], tried[rows], band.kept, stretches)
         radii = outline.radii(tried[rows]) if outline else None
         shared = None if radii is None else np.minimum(radii[:, :1], radii[:, 1:])

@@ -38,7 +38,6 @@ class ViewBins:
         reach, group = source.surroundings.outline.reach(spiral_directions(50)).mean(), source.group
         count = min(4 * np.pi * max(reach, 8) ** 2, _MOST_VIEWS)
         parents = frames_of_directions(_distinct_directions(count / _FINE_PER_COARSE, group))
-        parents = parents[cKDTree(parents[:, 2], leafsize=1).indices]  # neighbours in turn reuse the cached maps
         directions = _distinct_directions(count, group)
         parent, operator, sign = _NearestView(parents[:, 2], group).of(directions)
         order = np.argsort(parent, kind="stable")

@@ -71,10 +71,7 @@ class Chunk:
     def insert(self, sums: np.ndarray, cosets: np.ndarray, data: np.ndarray, weights: np.ndarray) -> None:
         """Back-project (views, C, B) sums and their weights, at all mates of each coset."""
         used, mates = (weights[:, :, 0] != 0) | (data[:, :, 0] != 0), self.mates[:, cosets]
-        if used.all():  # spares the copies
-            data, weights = data.reshape(used.size, -1), weights.reshape(used.size, -1)
-        else:
-            data, weights = data[used], weights[used]
+        data, weights = data[used], weights[used]
         for poses in mates[used].swapaxes(0, 1):
             back_project(sums, self.band.inner, poses, data, weights)
 
