@@ -1,13 +1,17 @@
 """Whole jobs on sets that tempt them to say more than is so."""
 
+from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 
 import crowding
 import known
+import make_real
 import mrcfile
 import numpy as np
 import pytest
 import relion_programs as relion
+import score_complex
 from public_data import DATA, needs
 from scipy import ndimage
 
@@ -18,8 +22,11 @@ from symstat.imaging.reconstruction import ball_mask
 from symstat.imaging.simulation import make_particle
 from symstat.io import new_particles, write_particles
 from symstat.jobs.images import choose_grid, coarse_default_warning
+from symstat.models.local.fit import fit_site
 from symstat.models.mass import density_per_kda, mass_kda
+from symstat.options import LocateOptions
 from symstat.report.verdict import verdict
+from symstat.runner import run_job
 
 
 def boxes(summary):
@@ -32,6 +39,23 @@ def test_real_apoferritin_has_neighbours_and_no_feature(tmp_path):
     located, classes = (known.run(job, star, tmp_path / job, "--sym", "O") for job in ("locate", "classify"))
     assert not located["detected"] and located["detection_limit_kda"] < 20 and boxes(classes) == 0
     assert [summary["doubts"][0]["cause"] for summary in (located, classes)] == ["neighbours"] * 2
+
+
+@needs("experimental/apoferritin")
+@relion.needs_relion
+def test_a_search_that_neighbours_drew_outwards_still_ends_at_the_site(tmp_path, monkeypatch):
+    site, source = [25.0, 35.0, 60.0], DATA / "experimental" / "apoferritin"
+    make_real.main(Namespace(source=source, out=tmp_path, true="O", claimed=None, plant=site, radius=26, seed=3))
+
+    def from_further_out(run, residuals, halves, finding, *others):
+        candidate = replace(finding.candidate, position=np.array([32, -30, 68]) / residuals.grid.pixel_angstrom)
+        return fit_site(run, residuals, halves, replace(finding, candidate=candidate), *others)
+
+    monkeypatch.setattr("symstat.models.local.sites.fit_site", from_further_out)
+    found = run_job(LocateOptions(sym="O", max_sites=1), tmp_path / "particles.star", tmp_path / "out").summary
+    truth, poses = np.load(tmp_path / "truth.npz"), read_particles(tmp_path / "out" / "particles.star").poses
+    assert np.linalg.norm(truth["group"] @ site - found["sites"][0]["position_angstrom"], axis=1).min() < 5
+    assert score_complex.right_share(truth, np.arange(len(poses)), poses) > 0.6
 
 
 @pytest.mark.parametrize("occupancy", [0, 1])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,9 +17,10 @@ from symstat.models.local.copies import CopyModel, fit_copies
 from symstat.models.local.feature import Feature
 from symstat.models.local.mates import fit_scale_and_occupancy
 from symstat.models.local.model import LocalModel
-from symstat.models.local.search import Candidate
+from symstat.models.local.search import Candidate, search_spacing_pixels
 from symstat.models.local.template import Template, rotated_to_match
 from symstat.models.source import Residuals
+from symstat.models.testing import held_out_test
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,32 @@ def fit_from_blob(
     return fit_models(run, source, models, parts, [min(count, most) for count in counts], "Fitting the feature")
 
 
+def _fit_among_neighbours(
+    run: Scheduler,
+    source: Residuals,
+    halves: list[np.ndarray],
+    finding: Finding,
+    radius_angstrom: float | None,
+    seed: int,
+) -> list[LocalModel]:
+    """Neighbours draw the search outwards, and a template that starts too far out learns them.
+
+    So the fit also starts further in. Likelihood would reward the neighbours, so each half's decoys judge the other's.
+    """
+    candidate, spacing = finding.candidate, search_spacing_pixels(source.grid)
+    distance = float(np.linalg.norm(candidate.position))
+
+    def fitted(steps: int) -> list[LocalModel]:
+        start = replace(candidate, position=candidate.position * (1 - steps * spacing / distance))
+        return fit_from_blob(run, source, halves, replace(finding, candidate=start), radius_angstrom)
+
+    def evidence(models: list[LocalModel]) -> float:
+        crossed = zip((replace(model, decoys=thresholds.START_DECOYS) for model in models), halves[::-1])
+        return sum(held_out_test(run, source, *pair, finding.tested, lambda _: True, seed).decoys for pair in crossed)
+
+    return max(map(fitted, range(min(thresholds.INWARD_STARTS, int(distance / spacing)) + 1)), key=evidence)
+
+
 def fit_site(
     run: Scheduler,
     source: Residuals,
@@ -86,7 +113,8 @@ def fit_site(
 ) -> Site:
     """From the shuffled rows of both half sets. Without a radius, one is chosen that suits the blob."""
     ctf_power = source.ctf_power(halves[0])
-    features = [model.feature for model in fit_from_blob(run, source, halves, finding, radius_angstrom)]
+    fit = partial(_fit_among_neighbours, seed=seed) if source.surroundings.crowded else fit_from_blob
+    features = [model.feature for model in fit(run, source, halves, finding, radius_angstrom)]
     first = features[0].template
     templates = [first, rotated_to_match(features[1].template, first, source.group.matrices)]
     mean = first.with_volume((first.volume + templates[1].volume) / 2)

@@ -18,6 +18,7 @@ EXPLAINED_EXCESS = 0.25  # of the variance beside the particle, left without the
 # The fit
 LEAST_RADIUS, LEAST_RADIUS_ANGSTROM = 8, 45.0  # of the template; holds a protein of 100 kDa
 RADIUS_PER_SIGMA, WIDEST_SIGMA = 3.5, 2.6  # a wider template gathers more noise than signal
+INWARD_STARTS, START_DECOYS = 2, 2  # among neighbours, one search point apart; and the decoys that choose one
 SMALL_ROUNDS = 3
 SMALL_ROUND_Z, LEAST_ROUND_PARTICLES = 12.0, 500  # early rounds take as many particles as would test at this z-score
 CALIBRATION_PARTICLES = 2500  # per half; give the occupancy to about 0.02

@@ -9,8 +9,11 @@ import numpy as np
 from symstat.imaging.reconstruction import filter_map
 from symstat.imaging.spectra import Whitened
 from symstat.models.interface import Scheduler
-from symstat.models.local.fit import Site, fit_site
+from symstat.models.local.fit import Finding, Site, fit_site
 from symstat.models.local.mates import posteriors
+from symstat.models.local.search import search_points
+from symstat.models.local.thresholds import ENOUGH_Z, TAKEN_RADIUS
+from symstat.models.local.trials import Trials
 from symstat.models.source import Residuals
 from symstat.models.whole import thresholds
 from symstat.models.whole.model import WholeModel
@@ -60,7 +63,7 @@ def fit_final(
     """From the shuffled rows of both half sets. The images that were `searched` serve again if they are enough."""
     model, grid = found.model, source.grid
     if found.only_local and found.site is not None:
-        site = fit_site(run, source, halves, found.site.finding, None, seed)
+        site = fit_site(run, source, halves, _sought_again(run, source, halves, found.site, seed), None, seed)
         return Final(local_start(site, model), [], np.zeros(0, int), np.zeros(0), 0.0, found.subgroup, site)
     sure = found.confidence >= thresholds.SURE
     images = searched.balanced(run, source, halves, thresholds.SURE_PARTICLES if sure else thresholds.FINAL_PARTICLES)
@@ -74,6 +77,18 @@ def fit_final(
     by_half = np.concatenate([images.part(rows).by_mate(half) for half, rows in zip(own, np.split(images.rows, 2))])
     order = np.argsort(images.rows)
     return Final(model, own, images.rows[order], by_half[order], grid.field_angstrom / shells, found.subgroup)
+
+
+def _sought_again(run: Scheduler, source: Residuals, halves: list[np.ndarray], site: Site, seed: int) -> Finding:
+    """The search had only some particles. Where the start matters, the whole half sets choose it, as in `locate`."""
+    finding, template = site.finding, site.feature.template
+    if finding.candidate.z_score > ENOUGH_Z and not source.surroundings.crowded:
+        return finding
+    points = search_points(source.grid, source.group)
+    gaps = np.linalg.norm(points[:, None] - source.group.matrices @ template.centre, axis=2).min(axis=1)
+    near = points[gaps <= max(TAKEN_RADIUS * template.radius, gaps.min())]
+    again = Trials(run, source, halves, thresholds.SOUGHT_AGAIN_P, seed).search(near).best
+    return again if again.judgement.p_value < thresholds.SOUGHT_AGAIN_P else finding
 
 
 def assign(source: Residuals, final: Final, task: tuple[np.ndarray, np.ndarray]) -> Assignment:

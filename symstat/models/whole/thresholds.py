@@ -5,6 +5,7 @@ HELD_OUT = 0.25  # of the particles; the tests of the subtlest receptors need 2,
 SEARCH_PARTICLES, MOST_HELD_OUT = 8000, 4000  # held in memory; a map from more tells the mates little better
 FINAL_PARTICLES, SURE_PARTICLES = 20000, 4000  # for the last fit; fewer, if the mates are sure already
 LOCAL_PARTICLES = 2500  # per set; a feature that needs more is too faint to place in single images
+SOUGHT_AGAIN_P = 0.01  # a feature that the half sets show as well is fitted from their candidate
 FIRST_TEST_PARTICLES, TEST_GROWTH = 300, 1.7  # enough for a clear structure; whole maps are dear to test, so go slowly
 LEAST_WORKING_SIZE = 72  # by default; in a small receptor, half of the evidence lies beyond 7 A
 SIZES = (32, 48, 64, 96, 128)  # of the maps, from coarse to fine
