@@ -13,7 +13,7 @@ import numpy as np
 from cases import Cases, parser, run_parts
 from false_findings import EXPERIMENTAL, PLANTED, experimental
 from inputs import require
-from timing import ours, subset
+from timing import ours, plain_thread_gain, subset
 
 MODELS = "groel_groes f1_atpase spike_one_up ruvb proteasome env_two_fv ms2_genome ms2_rna trpv5_ligand"
 MODELS += " phage_portal glycine motab nicotinic"
@@ -120,11 +120,15 @@ def scale(cases: Cases, chosen: Any) -> None:
     """In wall-clock seconds, so it needs an idle machine."""
     star = made(cases, "ruvb", "--particles 100000", chosen.seed)[0] / "particles.star"
     runs = [(subset(star, "tenth.star", np.arange(10000)), 1), (star, 1), (star, 2)]
-    turns = [[ours("relax", path, "--sym C6", threads) for path, threads in runs] for _ in range(chosen.turns)]
+    turns, plain = [], []
+    for _ in range(chosen.turns):
+        turns.append([ours("relax", path, "--sym C6", threads) for path, threads in runs])
+        plain.append(plain_thread_gain())
     seconds, memory = np.transpose(turns)
     for (path, threads), own, peaks in zip(runs, seconds, memory):
         print(f"{path.name}, {threads} thread(s): {own.mean():.1f} s {own.round(1)}, {peaks.max():.2f} GB")
     print(f"two threads gain {seconds[1].sum() / seconds[2].sum():.2f} {(seconds[1] / seconds[2]).round(2)}")
+    print(f"plain matrix products gain {np.mean(plain):.2f} {np.round(plain, 2)}")
 
 
 def main() -> None:

@@ -7,13 +7,12 @@ import os
 import shutil
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from cases import Cases
-from timing import ours, process, subset, timed
+from timing import ours, plain_thread_gain, process, subset
 
 import symstat
 from symstat.io import write_particles
@@ -23,12 +22,7 @@ _JOBS = {"stats": "", "cluster": "--clusters 10", "classify": "--clusters 10 --c
 
 def scale(cases: Cases, chosen: Any) -> None:
     """Each time is the better of two, taken in turns, as a shared machine's speed drifts."""
-    matrix = np.ones((2000, 2000), np.float32)
-    with ThreadPoolExecutor(2) as pool:
-        alone, both = (
-            timed(lambda run=run: list(run(lambda _: matrix @ matrix, range(8))), 2)[0] for run in (map, pool.map)
-        )
-    print(f"On this machine, two threads of plain matrix products are {alone / both:.2f} times as fast as one.")
+    print(f"On this machine, two threads of plain matrix products are {plain_thread_gain():.2f} times as fast as one.")
     star = cases.make("--particles 100000 --realistic") / "particles.star"
     runs = [(subset(star, "tenth.star", np.arange(10000)), 1), (star, 1), (star, 2)]
     for job, options in _JOBS.items():

@@ -6,10 +6,12 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Callable
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import symstat
 from symstat.io import write_particles
@@ -22,6 +24,16 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         outcome = work()
         seconds.append(time.perf_counter() - start)
     return min(seconds), outcome
+
+
+def plain_thread_gain() -> float:
+    """What two threads gain on this machine at this moment, for matrix products that share nothing."""
+    matrix = np.ones((2000, 2000), np.float32)
+    with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
+        alone, both = (
+            timed(lambda run=run: list(run(lambda _: (matrix @ matrix)[0, 0], range(16))))[0] for run in (map, pool.map)
+        )
+    return alone / both
 
 
 def process(command: list[Any], cwd: Path) -> tuple[float, float]:
