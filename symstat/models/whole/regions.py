@@ -17,6 +17,7 @@ from symstat.models.whole.model import WholeModel
 from symstat.symmetry import PointGroup
 
 _ANGLES = 64
+_NEAR_AXES = 6  # under I, a 3-fold and two 2-folds can be nearer to a portal's rim than its own axis
 _LEAST_ASYMMETRY = 0.005  # of a map's norm; one protein on a large virus has more
 
 
@@ -81,11 +82,20 @@ def highest_regions(volume: np.ndarray, grid: Grid, operators: np.ndarray) -> li
 def own_symmetry(halves: np.ndarray, grid: Grid, group: PointGroup, true_order: int) -> OwnSymmetry | None:
     """From two half sets' difference maps: a part about one end of an axis, whose fold is no multiple of the axis's.
 
-    The part is a cylinder about the axis that is nearest to where the maps differ most from the symmetric one.
+    The part is a cylinder about an axis near where the maps differ most from the symmetric one. That place may be on
+    the part's rim, and nearer to other axes than to its own.
     """
-    power = ndimage.gaussian_filter(halves[0] * halves[1], 2)
-    peak = peak_pixels(power)
-    direction, axis_fold, _ = group.nearest_axis(peak)
+    peak = peak_pixels(ndimage.gaussian_filter(halves[0] * halves[1], 2))
+    for axis, fold in sorted(group.axes, key=lambda entry: -abs(entry[0] @ peak))[:_NEAR_AXES]:
+        part = _part_on_axis(halves, grid, peak, axis if axis @ peak >= 0 else -axis, fold, true_order)
+        if part is not None:
+            return part
+    return None
+
+
+def _part_on_axis(
+    halves: np.ndarray, grid: Grid, peak: np.ndarray, direction: np.ndarray, axis_fold: int, true_order: int
+) -> OwnSymmetry | None:
     height, margin = float(direction @ peak), thresholds.REGION_ANGSTROM / grid.pixel_angstrom
     widest = min(thresholds.PART_RADIUS_ANGSTROM / grid.pixel_angstrom, grid.size / 2)
     if np.linalg.norm(np.cross(direction, peak)) > widest:
