@@ -1,7 +1,7 @@
 """Typed values as bytes, without pickles: arrays, plain values, lists and our own dataclasses.
 
-A line of JSON describes the value, and the arrays follow it in order. An .npz file of many small arrays takes twenty
-times as long, while the other threads wait for the interpreter.
+A line of JSON describes the value, and the arrays follow it in order. An .npz file of many small arrays is slower to
+write and read, while the other threads wait for the interpreter.
 """
 
 from __future__ import annotations

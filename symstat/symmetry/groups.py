@@ -67,12 +67,16 @@ class PointGroup:
         """Indices of the operators that move a point by no more than the tolerance."""
         return np.flatnonzero(np.linalg.norm(self.matrices @ point - point, axis=1) <= tolerance)
 
+    def axes_towards(self, point: np.ndarray) -> list[tuple[np.ndarray, int]]:
+        """The axes, each with its direction on a point's side, from the nearest in angle to the furthest."""
+        ordered = sorted(self.axes, key=lambda axis: -abs(axis[0] @ point))
+        return [(direction if direction @ point >= 0 else -direction, fold) for direction, fold in ordered]
+
     def nearest_axis(self, point: np.ndarray) -> tuple[np.ndarray, int, float]:
         """The axis nearest in angle to a point: its direction on the point's side, its fold, and the degrees to it."""
         if not self.axes:
             raise InputError("C1 has no symmetry axis.")
-        direction, fold = max(self.axes, key=lambda axis: abs(axis[0] @ point))
-        direction = direction if direction @ point >= 0 else -direction
+        direction, fold = self.axes_towards(point)[0]
         degrees = np.degrees(np.arctan2(np.linalg.norm(np.cross(direction, point)), direction @ point))
         return direction, fold, float(degrees)
 

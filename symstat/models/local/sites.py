@@ -71,7 +71,7 @@ class SiteSearch:
             if site.copies.several:
                 break
             template = site.feature.template
-            gaps = np.linalg.norm(points[:, None] - group.matrices @ template.centre, axis=2).min(axis=1)
+            gaps = template.gaps_to_copies(points, group.matrices)
             points, source = points[gaps > thresholds.TAKEN_RADIUS * template.radius], _without(source, site)
 
         pixel = source.grid.pixel_angstrom

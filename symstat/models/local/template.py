@@ -56,6 +56,10 @@ class Template:
         """The small map's own grid, with unit pixels."""
         return _unit_grid(len(self.volume))
 
+    def gaps_to_copies(self, points: np.ndarray, operators: np.ndarray) -> np.ndarray:
+        """(P,) the distance from each of (P, 3) points to the nearest copy of the centre."""
+        return np.linalg.norm(points[:, None] - operators @ self.centre, axis=2).min(axis=1)
+
     def disc(self, radius: float) -> tuple[np.ndarray, np.ndarray]:
         """Which pixels of a patch lie within a radius, and their (2, P) coordinates."""
         return _disc(len(self.volume), radius)

@@ -85,7 +85,7 @@ def _sought_again(run: Scheduler, source: Residuals, halves: list[np.ndarray], s
     if finding.candidate.z_score > ENOUGH_Z and not source.surroundings.crowded:
         return finding
     points = search_points(source.grid, source.group)
-    gaps = np.linalg.norm(points[:, None] - source.group.matrices @ template.centre, axis=2).min(axis=1)
+    gaps = template.gaps_to_copies(points, source.group.matrices)
     near = points[gaps <= max(TAKEN_RADIUS * template.radius, gaps.min())]
     again = Trials(run, source, halves, thresholds.SOUGHT_AGAIN_P, seed).search(near).best
     return again if again.judgement.p_value < thresholds.SOUGHT_AGAIN_P else finding

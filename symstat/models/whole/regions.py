@@ -86,8 +86,8 @@ def own_symmetry(halves: np.ndarray, grid: Grid, group: PointGroup, true_order: 
     the part's rim, and nearer to other axes than to its own.
     """
     peak = peak_pixels(ndimage.gaussian_filter(halves[0] * halves[1], 2))
-    for axis, fold in sorted(group.axes, key=lambda entry: -abs(entry[0] @ peak))[:_NEAR_AXES]:
-        part = _part_on_axis(halves, grid, peak, axis if axis @ peak >= 0 else -axis, fold, true_order)
+    for direction, fold in group.axes_towards(peak)[:_NEAR_AXES]:
+        part = _part_on_axis(halves, grid, peak, direction, fold, true_order)
         if part is not None:
             return part
     return None
