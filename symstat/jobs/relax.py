@@ -74,7 +74,8 @@ def search_structure(analysis: Analysis, request: Request) -> Outcome:
 def conclude(analysis: Analysis, result: Result, outcome: Outcome, options: RelaxOptions) -> None:
     (found, verdict, rival), work, source = outcome, analysis.work, analysis.source
     result.summary.update(describe_verdict(verdict, source.group), **describe_rival(rival))
-    result.summary.update(start=found.start, searched_particles=len(analysis.split[0]), one_feature=found.only_local)
+    one_feature = found.only_local or found.confined
+    result.summary.update(start=found.start, searched_particles=len(analysis.split[0]), one_feature=one_feature)
     if verdict.kind == ORDERED:
         log.info("The structure holds on particles that the search did not see: p = %.2g.", verdict.p_value)
         final = work.checkpoint(

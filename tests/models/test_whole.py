@@ -17,7 +17,7 @@ from symstat.models.whole.binned import BinnedImages
 from symstat.models.whole.filtering import Agreement
 from symstat.models.whole.model import WholeModel
 from symstat.models.whole.regions import own_symmetry
-from symstat.models.whole.search import Request, searched_images, training_and_held_out
+from symstat.models.whole.search import Request, StructureSearch, searched_images, training_and_held_out
 from symstat.models.whole.synchronise import synchronised
 from symstat.models.whole.thresholds import PADDING
 from symstat.models.whole.training import Binned
@@ -162,3 +162,28 @@ def test_the_sum_of_copies_is_that_of_spline_rotations():
     volume, weights = ndimage.gaussian_filter(volume, 0.7), np.array([1, -0.5, 2])
     expected = sum(weight * rotated_map(volume, operator) for weight, operator in zip(weights, operators))
     assert np.linalg.norm(sum_of_copies(volume, operators, weights) - expected) < 0.03 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("parts", [1, 2])
+def test_a_stalled_template_gives_way_to_a_map_of_its_site_unless_there_is_more(monkeypatch, parts):
+    group, rng, find_site = PointGroup.parse("T"), np.random.default_rng(0), StructureSearch._site
+    centres = np.array([[30.0, 10.0, 90.0], [-20.0, -50.0, -70.0]])[:parts]
+    maps = np.float32([sum(GRID.distances_angstrom(3, centre) < 30 for centre in centres) / 230])
+    maps -= np.mean([rotated_map(maps[0], operator) for operator in group.matrices], axis=0)
+    source = source_with(maps, np.ones(1600), group, rng)[0]
+
+    def stalled(self, source, least_strength):
+        site = find_site(self, source)
+        blurred = site.feature.template.with_volume(ndimage.gaussian_filter(site.feature.template.volume, 1))
+        return replace(site, feature=replace(site.feature, template=blurred, occupancy=0.5))
+
+    monkeypatch.setattr(StructureSearch, "_site", stalled)
+    monkeypatch.setattr(StructureSearch, "_spectral", lambda self: self._fit(self._started(self._blank(), 1), 1))
+    training, held_out = training_and_held_out(np.arange(1600), 0)
+    images = searched_images(Serial(), source, training, held_out)
+    found = StructureSearch(Serial(), source, images, training, Request(32)).find()
+    assert (found.confined, found.only_local) == (parts == 1, False)
+    if parts == 1:
+        truth = replace(found.model, maps=maps, support=INSIDE, leverage=None)
+        own, best = (images.split(training)[1].rate(model).gain for model in (found.model, truth))
+        assert found.model.fractions.tolist() == [1] and own > 0.85 * best

@@ -9,8 +9,6 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from symstat.imaging.grid import soft_edge
-from symstat.imaging.reconstruction import ball_mask
 from symstat.models.interface import Scheduler, Unrecorded
 from symstat.models.local.fit import Site
 from symstat.models.local.region import Region
@@ -20,7 +18,7 @@ from symstat.models.source import Residuals
 from symstat.models.whole import thresholds
 from symstat.models.whole.model import WholeModel
 from symstat.models.whole.spectral import Component
-from symstat.models.whole.support import body_support, hull_support
+from symstat.models.whole.support import body_support, hull_support, site_support
 from symstat.models.whole.synchronise import may_be_out_of_step
 from symstat.models.whole.training import Binned, Rated
 from symstat.symmetry.subgroups import subgroups
@@ -48,6 +46,7 @@ class Found:
     model's, unless the user asked for another.
 
     `site` is a confirmed local feature, and `only_local` says that the rest of the particle added nothing to it.
+    The same holds if the model is `confined` to the site, where it did far better than the site's own template.
     With `outshone`, a feature was only sought if it could rival the model.
     """
 
@@ -59,13 +58,13 @@ class Found:
     site: Site | None
     only_local: bool
     outshone: bool = False
+    confined: bool = False
 
 
 def local_start(site: Site, blank: WholeModel) -> WholeModel:
     """A local feature as a model of the whole particle, whose support is widened to hold it."""
     template, grid, occupancy = site.feature.template, blank.grid, site.feature.occupancy
-    distances = grid.distances_angstrom(3, template.centre * grid.pixel_angstrom) / grid.pixel_angstrom
-    support = np.maximum(blank.support, soft_edge(distances, 1.5 * template.radius, 2) * ball_mask(grid))
+    support = np.maximum(blank.support, site_support(template, grid, 1.5))
     maps, mixed = template.in_particle(blank.group.matrices[:1])[None], occupancy < thresholds.SOME_SYMMETRIC
     return replace(blank, maps=maps, support=support, mixed=mixed, fractions=np.array([occupancy if mixed else 1.0]))
 
@@ -118,16 +117,30 @@ class StructureSearch:
     def _with_feature(self, site: Site, spectral: Rated | None) -> Found:
         request = self._request
         local = self._rate(self._local_start(site, self._blank()).at_size(request.finest))
-        rivals = {} if spectral is None else {"spectral": spectral}
+        compact, rivals = local, {} if spectral is None else {"spectral": spectral}
         if spectral is not None and local.gain > spectral.gain / 2:
             rivals["feature"] = self._fit(local.model, thresholds.ROUNDS - 1)
+            compact = self._confined(site, local) if request.structures == 1 else local
         name = max(rivals, key=lambda name: rivals[name].gain, default="")
         # In real images, a whole map also gains a little from neighbours and from fitted noise.
         margin = 1 + thresholds.LARGER_FRACTION * (not self._source.surroundings.plain)
-        if name and rivals[name].beats(local, 1) and rivals[name].gain > margin * local.gain:
+        if name and rivals[name].beats(compact, 1) and rivals[name].gain > margin * compact.gain:
             return self._completed(rivals[name], name, site)
+        if compact is not local:
+            return replace(self._completed(compact, "feature", site), confined=True)
         alone = request.structures == 1 and request.finest == self._source.grid.size
         return self._completed(local, "feature", site, alone)
+
+    def _confined(self, site: Site, local: Rated) -> Rated:
+        """A map of the site alone, if it does far better than the template.
+
+        Near an axis, a template stalls as a blend of neighbouring copies, which only some particles seem to have.
+        """
+        support = local.model.support * site_support(site.feature.template, self._source.grid)
+        best = self._fit(replace(local.model, support=support), thresholds.ROUNDS - 1)
+        in_all = self._in_step(self._rate(replace(best.model, mixed=False, fractions=np.ones(1))))
+        best = max(best, in_all, key=lambda rated: rated.gain)
+        return best if best.beats(local, 1) and best.gain > (1 + thresholds.LARGER_FRACTION) * local.gain else local
 
     def _completed(self, best: Rated, start: str, site: Site | None = None, only_local: bool = False) -> Found:
         request = self._request

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from symstat.imaging.grid import soft_edge
+from symstat.imaging.grid import Grid, soft_edge
 from symstat.imaging.maps import protein_body
 from symstat.imaging.reconstruction import ball_mask
 from symstat.imaging.resample import spiral_directions
+from symstat.models.local.template import Template
 from symstat.models.source import Residuals
 from symstat.models.whole import thresholds
 
@@ -33,3 +34,9 @@ def body_support(source: Residuals) -> np.ndarray:
     return soft_edge(gaps, max(thresholds.BODY_MARGIN, 1.5 * grid.pixel_angstrom), thresholds.EDGE * 2 / 3) * ball_mask(
         grid
     )
+
+
+def site_support(template: Template, grid: Grid, radii: float = 1.0) -> np.ndarray:
+    """A ball of that many of the template's radii."""
+    distances = grid.distances_angstrom(3, template.centre * grid.pixel_angstrom) / grid.pixel_angstrom
+    return np.asarray(soft_edge(distances, radii * template.radius, 2) * ball_mask(grid))
