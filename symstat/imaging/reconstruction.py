@@ -74,7 +74,8 @@ def fourier_ball(size: int, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 def empty_sums(grid: Grid, padding: float = PADDING) -> np.ndarray:
     """A Fourier volume of back-projection sums: real part, imaginary part, weight, and a spare lane."""
-    return np.zeros((*fourier_shape(reach_of(grid.size, padding)), 4), np.float32)
+    # Unlike `zeros`, this gets huge pages, and faults in no page twice.
+    return np.full((*fourier_shape(reach_of(grid.size, padding)), 4), 0, np.float32)
 
 
 def back_project(sums: np.ndarray, grid: Grid, poses: np.ndarray, data: np.ndarray, weights: np.ndarray) -> None:

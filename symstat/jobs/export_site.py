@@ -9,7 +9,7 @@ from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import soft_edge
 from symstat.jobs import export
 from symstat.jobs.images import ImageSet
-from symstat.models.half_maps import half_maps
+from symstat.models.half_maps import half_maps, in_order_of_view
 from symstat.models.local.fit import Site
 from symstat.models.local.poses import assign_mates
 from symstat.models.local.thresholds import CONFIDENT
@@ -31,7 +31,7 @@ def export_site(
     )
     poses = particles.poses @ group.matrices[mates.operators]
     grouped = work.meanwhile(partial(export.cluster_views, work, poses, options.classes, options.seed))
-    halves = images.by_half(mates.half_operators)
+    halves = images.by_half(mates.half_operators, order=in_order_of_view(poses))
     differences = work.checkpoint("maps", partial(half_maps, work, source.images, grid, group.matrices, halves))
     views = grouped()
     export.add_class_averages(work, result, source, views, images.rows, group.matrices[mates.operators])

@@ -12,7 +12,7 @@ from symstat.execution.workspace import Workspace
 from symstat.imaging.resample import rotated_map
 from symstat.jobs import export
 from symstat.jobs.preparation import Prepared
-from symstat.models.half_maps import half_maps
+from symstat.models.half_maps import half_maps, in_order_of_view
 from symstat.models.local.thresholds import CONFIDENT
 from symstat.models.source import Residuals
 from symstat.models.whole import regions, thresholds
@@ -109,9 +109,9 @@ def _add_maps(
     """Returns the first structure's difference map from each half set."""
     images, grid, operators = prepared.images, source.grid, source.group.matrices
     true, symmetric = operators[model.subgroup], result.images["symmetric.mrc"]
-    by_structure = []
+    by_structure, order = [], in_order_of_view(result.tables["particles.star"].poses @ operators[mates.operators])
     for number in range(1, len(model.maps) + 1):
-        halves = images.by_half(mates.operators, mates.structures == number)
+        halves = images.by_half(mates.operators, mates.structures == number, order)
         found = work.checkpoint(
             f"maps-{number}", partial(half_maps, work, source.images, grid, operators, halves, true)
         )
@@ -120,7 +120,7 @@ def _add_maps(
             {f"difference{suffix}.mrc": found.mean(axis=0), f"asymmetric{suffix}.mrc": symmetric + found.mean(axis=0)}
         )
         by_structure.append(found)
-    halves = images.by_half(mates.half_operators, mates.half_structures == 1)
+    halves = images.by_half(mates.half_operators, mates.half_structures == 1, order)
     own = work.checkpoint("half-maps", partial(half_maps, work, images.raw, grid, operators, halves, true))
     export.add_half_maps(result, prepared.consensus.sign * own, regions.region_mask(asymmetry, grid), grid)
     return by_structure[0]

@@ -49,10 +49,13 @@ class ImageSet:
         rng = np.random.default_rng(seed)
         return [rng.permutation(rows) for rows in self.halves]
 
-    def by_half(self, values: np.ndarray, chosen: np.ndarray | bool = True) -> list[np.ndarray]:
-        """For each half set, its chosen (n, 2) rows beside their whole numbers. The arguments follow `rows`."""
-        both = np.stack([self.rows, values], axis=1)
-        return [both[(self.half_sets[self.rows] == number) & chosen] for number in (1, 2)]
+    def by_half(
+        self, values: np.ndarray, chosen: np.ndarray | bool = True, order: np.ndarray | slice = np.s_[:]
+    ) -> list[np.ndarray]:
+        """For each half set, its chosen (n, 2) rows beside their whole numbers, in that order. The arguments follow
+        `rows`."""
+        both = np.stack([self.rows, values], axis=1)[order]
+        return [both[((self.half_sets[self.rows] == number) & chosen)[order]] for number in (1, 2)]
 
 
 def choose_grid(particles: Particles, box: int, resolution_angstrom: float | None, least_default: int = 64) -> Grid:

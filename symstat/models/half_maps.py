@@ -14,6 +14,16 @@ from symstat.imaging.spectra import Raw, Reader, Whitened
 from symstat.models.interface import Scheduler
 
 _DAMPING = 0.03  # of the mean weight; C1 maps from a half set have thinly covered directions
+_ZONES = 12  # of a hemisphere; a batch of a large set then covers a roughly square patch
+
+
+def in_order_of_view(poses: np.ndarray) -> np.ndarray:
+    """The order of (N, 3, 3) poses in which neighbours have nearly the same slice.
+
+    Back-projection then stays in the cache. In file order, two threads push each other's volume out of it.
+    """
+    x, y, z = (poses[:, 2] * np.where(poses[:, 2, 2:] < 0, -1, 1)).T.copy()
+    return np.lexsort([np.arctan2(y, x), np.floor(_ZONES * z)])
 
 
 def half_sums(
@@ -47,6 +57,7 @@ def half_maps(
 def _back_project_mates(images: Reader[Any], grid: Grid, operators: np.ndarray, task: np.ndarray) -> np.ndarray:
     sums = empty_sums(grid)
     for batch in split(task, batch_size(grid.size)):
-        spectra, ctfs, poses = images.read(batch[:, 0])
-        back_project(sums, grid, poses @ operators[batch[:, 1]], spectra * ctfs, ctfs**2)
+        rows, mates = batch[np.argsort(batch[:, 0])].T
+        spectra, ctfs, poses = images.read(rows)
+        back_project(sums, grid, poses @ operators[mates], spectra * ctfs, ctfs**2)
     return sums
