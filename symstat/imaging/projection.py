@@ -87,7 +87,7 @@ def slice_cells(pose: np.ndarray, indices: np.ndarray, reach: int, cells: np.nda
 
 
 @fast_kernel
-def _slices(flat: np.ndarray, reach: int, poses: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
+def fill_slices(flat: np.ndarray, reach: int, poses: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
     dy, dz = 2 * (reach + 2), 2 * (reach + 2) * (2 * reach + 3)
     cells, positions = np.empty(indices.shape[1], np.int32), np.empty((7, indices.shape[1]), np.float32)
     for n in range(len(poses)):
@@ -174,7 +174,7 @@ class Projector:
         """(N, M) spectra of the projections at (N, 3, 3) poses, or their coefficients `band`."""
         poses, indices = np.ascontiguousarray(poses, np.float32), np.ascontiguousarray(self._indices[:, band])
         out = np.empty((len(poses), indices.shape[1]), np.complex64)
-        _slices(self.fourier_volume(False), self._reach, poses, indices, out.view(np.float32))
+        fill_slices(self.fourier_volume(False), self._reach, poses, indices, out.view(np.float32))
         return out
 
     def add_to(self, spectra: np.ndarray, poses: np.ndarray, weights: np.ndarray, band: np.ndarray) -> None:

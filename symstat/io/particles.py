@@ -92,7 +92,8 @@ class Particles:
     def without(self, unwanted: Sequence[str]) -> Particles:
         """Less those particle columns."""
         columns = {label: column for label, column in self.table.columns.items() if label not in unwanted}
-        return replace(self, table=replace(self.table, columns=columns))
+        same = len(columns) == len(self.table.columns)  # keeps the parsed image names
+        return self if same else replace(self, table=replace(self.table, columns=columns))
 
     def unique_images(self) -> Particles:
         """The first row of each image, which undoes a symmetry expansion."""

@@ -17,6 +17,7 @@ from symstat.models.interface import Scores
 from symstat.models.whole import thresholds
 from symstat.models.whole.filtering import Agreement
 from symstat.models.whole.probing import probe_slices
+from symstat.models.whole.single import single_log_likelihoods
 from symstat.models.whole.slices import Batch, Chunk, CoarseMaps, chunks, less_average, resized_maps
 from symstat.symmetry import PointGroup
 from symstat.symmetry.representations import multiplication_table
@@ -60,6 +61,11 @@ class WholeModel(CoarseMaps):
         """(C, H) the operators, in rows of those that the structures cannot tell apart."""
         return cosets_of(self.group, self.subgroup)
 
+    @property
+    def _priors(self) -> np.ndarray:
+        """(K * C,) of each structure at each coset."""
+        return np.repeat(self.fractions / len(self.cosets), len(self.cosets))
+
     def at_size(self, size: int) -> WholeModel:
         return self if size == self.size else replace(self, maps=resized_maps(self.maps, self.grid, size))
 
@@ -68,7 +74,7 @@ class WholeModel(CoarseMaps):
 
         All lack the particles' average, which the symmetric map holds.
         """
-        priors = np.repeat(self.fractions / len(self.cosets), len(self.cosets)).astype(np.float32)
+        priors = self._priors.astype(np.float32)
         return less_average(chunk.project(self.projectors, self.cosets).view(np.float32), priors).view(np.complex64)
 
     def posteriors(
@@ -78,7 +84,7 @@ class WholeModel(CoarseMaps):
         return self._weighed(chunk.log_likelihoods(explanations), seen)
 
     def _weighed(self, logs: np.ndarray, seen: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
-        priors = np.append(np.repeat(self.fractions / len(self.cosets), len(self.cosets)), 1 - self.fractions.sum())
+        priors = np.append(self._priors, 1 - self.fractions.sum())
         logs = logs + np.log(np.maximum(priors, 1e-300))
         logs[:, -1] = logs[:, -1] if self.mixed else -1e30
         if np.any(seen) and self.leverage is not None:
@@ -91,8 +97,10 @@ class WholeModel(CoarseMaps):
 
     def weigh(self, batch: Batch, seen: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The posteriors of a whole batch."""
-        logs = [chunk.log_likelihoods(self.explanations(chunk)) for chunk in chunks(batch, self.band, self.group)]
-        return self._weighed(np.concatenate(logs), seen)
+        if isinstance(batch, Chunk):
+            return self.posteriors(batch, self.explanations(batch), seen)
+        operators = self.group.matrices[self.cosets]
+        return self._weighed(single_log_likelihoods(batch, self.band, self.projectors, operators, self._priors), seen)
 
     def by_mate(self, batch: Batch, seen: np.ndarray | bool = False) -> np.ndarray:
         """(n, K, G) the probability of each structure at each mate."""
