@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import os
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Iterable, TypeVar
 
 import numpy as np
 
@@ -31,73 +31,78 @@ class RecordFile(Generic[Content]):
     content: type[Content]
     coefficients: int
 
-    def _blank(self, count: int) -> np.ndarray:
-        """Rows of words: the pose in double precision, the spectrum, the CTF, and zeros up to a page boundary."""
+    @property
+    def _words(self) -> int:
+        """Of a record: the pose in double precision, the spectrum, the CTF, and zeros up to a page boundary."""
         used = _POSE_WORDS + 3 * self.coefficients
-        records = np.empty((count, used + -used % _PAGE_WORDS), np.uint16)
-        records[:, used:] = 0
-        return records
+        return used + -used % _PAGE_WORDS
 
     def write(self, rows: np.ndarray, batch: Content) -> None:
         if not isinstance(batch, self.content):
             raise TypeError(f"{self.path} holds {self.content.__name__} images, not {type(batch).__name__}.")
-        records, (spectra, ctfs, poses) = self._blank(len(rows)), batch
-        records[:, :_POSE_WORDS] = np.ascontiguousarray(poses, np.float64).reshape(-1, 9).view(np.uint16)
-        _narrow(np.ascontiguousarray(spectra, np.complex64).view(np.uint32), records, _POSE_WORDS)
-        _narrow(np.ascontiguousarray(ctfs, np.float32).view(np.uint32), records, _POSE_WORDS + 2 * self.coefficients)
+        records = np.empty((len(rows), self._words), np.uint16)
+        _narrow(*_bits(*map(np.ascontiguousarray, batch, (np.complex64, np.float32, np.float64))), records)
         with open(self.path, "r+b", buffering=0) as out:
-            content = records.ravel().view(np.uint8)
-            for offset, start, stop in _runs(rows, records).tolist():
-                while start < stop:  # a short write is followed by the error that explains it
-                    done = os.pwrite(out.fileno(), content[start:stop].data, offset)
-                    offset, start = offset + done, start + done
+            for start, stop in _runs(rows):
+                content, offset = records[start:stop].data.cast("B"), int(rows[start]) * 2 * self._words
+                while content:  # a short write is followed by the error that explains it
+                    done = os.pwrite(out.fileno(), content, offset)
+                    offset, content = offset + done, content[done:]
 
     def read(self, rows: np.ndarray) -> Content:
-        records, size = self._blank(len(rows)), self.coefficients
+        shape, record, done = (len(rows), self.coefficients), np.empty(self._words, np.uint16), 0
+        batch = self.content(np.empty(shape, np.complex64), np.empty(shape, np.float32), np.empty((len(rows), 3, 3)))
+        rows = np.ascontiguousarray(rows, np.int64)
         with open(self.path, "rb", buffering=0) as source:
-            content, runs = records.ravel().view(np.uint8), _runs(rows, records)
-            for offset, start, stop in runs[_read_runs(_PREAD, source.fileno(), runs, content) :].tolist():
-                if os.preadv(source.fileno(), [content[start:stop].data], offset) != stop - start:
+            while (done := _read_widened(_PREAD, source.fileno(), rows, done, record, *_bits(*batch))) < len(rows):
+                if os.preadv(source.fileno(), [record.data], int(rows[done]) * record.nbytes) != record.nbytes:
                     raise OSError(f"The scratch file {self.path} was cut short. Delete its folder and run again.")
-        return self.content(
-            _widened(records, _POSE_WORDS, 2 * size).view(np.complex64),
-            _widened(records, _POSE_WORDS + 2 * size, size).view(np.float32),
-            records[:, :_POSE_WORDS].copy().view(np.float64).reshape(-1, 3, 3),
-        )
+        return batch
+
+
+def _bits(spectra: np.ndarray, ctfs: np.ndarray, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return spectra.view(np.uint32), ctfs.view(np.uint32), poses.reshape(-1, 9).view(np.uint16)
 
 
 @kernel
-def _narrow(bits: np.ndarray, records: np.ndarray, start: int) -> None:
-    """Put the upper halves of float32 bit patterns, rounded to nearest, into the words from `start` on."""
-    for n in range(len(bits)):
-        row, words = bits[n], records[n, start:]
-        for m in range(len(row)):
-            words[m] = (row[m] + np.uint32(0x8000)) >> np.uint32(16)
+def _narrow(spectra: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, records: np.ndarray) -> None:
+    """Of the float32 bit patterns, a record gets the upper halves, rounded to nearest."""
+    for n in range(len(records)):
+        records[n, :_POSE_WORDS], words = poses[n], records[n, _POSE_WORDS:]
+        for bits in (spectra[n], ctfs[n]):
+            for m in range(len(bits)):
+                words[m] = (bits[m] + np.uint32(0x8000)) >> np.uint32(16)
+            words = words[len(bits) :]
+        words[:] = 0
+
+
+def _runs(rows: np.ndarray) -> Iterable[tuple[int, int]]:
+    """The start and stop of each run of consecutive rows."""
+    starts = np.flatnonzero(np.diff(rows, prepend=-2) != 1).tolist()
+    return zip(starts, [*starts[1:], len(rows)])
 
 
 @kernel
-def _widened(records: np.ndarray, start: int, count: int) -> np.ndarray:
-    bits = np.empty((len(records), count), np.uint32)
-    for n in range(len(bits)):
-        row, words = bits[n], records[n, start:]
-        for m in range(count):
-            row[m] = np.uint32(words[m]) << np.uint32(16)
-    return bits
-
-
-def _runs(rows: np.ndarray, records: np.ndarray) -> np.ndarray:
-    """(R, 3) bytes for each run of consecutive rows: its offset in the file, and its start and stop in `records`."""
-    starts = np.flatnonzero(np.diff(rows, prepend=-2) != 1)
-    return np.stack([rows[starts], starts, np.append(starts, len(rows))[1:]], axis=1) * 2 * records.shape[1]
-
-
-@kernel
-def _read_runs(pread: Any, descriptor: int, runs: np.ndarray, content: np.ndarray) -> int:
-    """Returns how many were read before the first failure, which Python then names.
+def _read_widened(
+    pread: Any,
+    descriptor: int,
+    rows: np.ndarray,
+    start: int,
+    record: np.ndarray,
+    spectra: np.ndarray,
+    ctfs: np.ndarray,
+    poses: np.ndarray,
+) -> int:
+    """Returns how far it got before the first failure, which Python then names.
 
     A class's images are scattered, and in Python the threads would fight for the interpreter at each of them.
     """
-    for number, (offset, start, stop) in enumerate(runs):
-        if pread(descriptor, content[start:].ctypes, stop - start, offset) != stop - start:
-            return number
-    return len(runs)
+    for n in range(start, len(rows)):
+        if pread(descriptor, record.ctypes, record.nbytes, rows[n] * record.nbytes) != record.nbytes:
+            return n
+        poses[n], words = record[:_POSE_WORDS], record[_POSE_WORDS:]
+        for bits in (spectra[n], ctfs[n]):
+            for m in range(len(bits)):
+                bits[m] = np.uint32(words[m]) << np.uint32(16)
+            words = words[len(bits) :]
+    return len(rows)
