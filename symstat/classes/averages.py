@@ -10,6 +10,7 @@ import numpy as np
 from symstat.classes.kmeans import class_sums
 from symstat.imaging.averaging import wiener_average
 from symstat.imaging.projection import Projector
+from symstat.imaging.scaling import weighted
 from symstat.imaging.spectra import Aligned
 
 
@@ -32,7 +33,7 @@ def class_averages(batches: Iterable[tuple[Aligned, np.ndarray]], count: int, sy
     sizes = np.zeros(count, int)
     for (spectra, squares, poses), labels in batches:
         residuals += class_sums(spectra, labels, count)
-        models += class_sums(symmetric.project(poses) * squares, labels, count)
+        models += class_sums(weighted(symmetric.project(poses), squares), labels, count)
         weights += class_sums(squares, labels, count)
         sizes += np.bincount(labels, minlength=count)
     return Averages(

@@ -149,7 +149,7 @@ def _store_aligned(
     (rows, operators, frames), model = task, consensus.model
     spectra, ctfs, poses = source.read(rows)
     # The moved poses all lie near one direction, which keeps the projections within the cache.
-    fit = fit_images(model, consensus.sign * spectra, ctfs, poses @ operators)
+    fit = fit_images(model, spectra, ctfs, poses @ operators, sign=consensus.sign)
     target.write(rows, align(fit.residuals, fit.ctfs, fit.poses, frames, model.projector.grid))
 
 

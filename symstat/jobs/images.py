@@ -16,6 +16,7 @@ from symstat.execution.workspace import Workspace
 from symstat.imaging.ctf import CtfParameters, ctf_values
 from symstat.imaging.grid import Grid
 from symstat.imaging.resample import pixel_points, warped_values
+from symstat.imaging.scaling import standardise
 from symstat.imaging.spectra import Raw
 from symstat.io import ImageStacks, Particles
 
@@ -166,21 +167,17 @@ def magnification_that_matters(particles: Particles, grid: Grid) -> np.ndarray |
     return None
 
 
-def read_spectra(stacks: ImageStacks, pixel_size_angstrom: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """Spectra of the images scaled to unit variance, and which of them are usable."""
-    spectra, usable = np.zeros((len(stacks), len(grid.indices)), np.complex64), np.zeros(len(stacks), bool)
-    for rows in split(np.arange(len(stacks)), max(_READ_BYTES // (4 * stacks.box**2), 1)):
-        images = stacks.take(rows).read()
-        flat = images.reshape(len(rows), -1)
-        with np.errstate(all="ignore"):
-            means = flat.mean(axis=1)
-            flat -= means[:, None]
-            spread = np.sqrt(np.einsum("np,np->n", flat, flat) / flat.shape[1])
-        usable[rows] = np.isfinite(spread) & (spread > 1e-5 * np.abs(means))
-        for pixel in np.unique(pixel_size_angstrom[rows[usable[rows]]]):
-            chosen = usable[rows] & (pixel_size_angstrom[rows] == pixel)
-            cropped = grid.to_spectra(images if chosen.all() else images[chosen], float(pixel))
-            spectra[rows[chosen]] = cropped * (np.float32(pixel / grid.pixel_angstrom) / spread[chosen, None])
+def read_spectra(
+    stacks: ImageStacks, pixel_size_angstrom: np.ndarray, grid: Grid, sign: np.ndarray | float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Spectra of the images scaled to unit variance, times their `sign`; and which of them are usable."""
+    spectra, usable = np.empty((len(stacks), len(grid.indices)), np.complex64), np.empty(len(stacks), bool)
+    spreads, step = sign * pixel_size_angstrom / grid.pixel_angstrom, max(_READ_BYTES // (4 * stacks.box**2), 1)
+    for pixel in set(pixel_size_angstrom.tolist()):
+        for rows in split(np.flatnonzero(pixel_size_angstrom == pixel), step):
+            images = (stacks if len(rows) == len(stacks) else stacks.take(rows)).read()
+            usable[rows] = standardise(images, spreads[rows])
+            spectra[rows] = grid.to_spectra(images, pixel)
     return spectra, usable
 
 
@@ -203,8 +200,8 @@ def recorded_ctfs(batch: StackBatch, grid: Grid) -> np.ndarray:
 
 def read_raw(grid: Grid, batch: StackBatch) -> tuple[Raw, np.ndarray]:
     """And which images are usable."""
-    spectra, usable = read_spectra(batch.stacks, batch.pixel_size_angstrom, grid)
-    spectra = grid.shifted(spectra * batch.sign[:, None].astype(np.float32), batch.origins_angstrom)
+    spectra, usable = read_spectra(batch.stacks, batch.pixel_size_angstrom, grid, batch.sign)
+    spectra = grid.shifted(spectra, batch.origins_angstrom)
     if batch.magnification is not None:
         # RELION's matrix acts on frequencies, so its transpose takes true positions to recorded ones.
         matrices = batch.magnification.transpose(0, 2, 1)

@@ -10,6 +10,7 @@ import numpy as np
 from symstat.batches import batch_size, split, summed
 from symstat.imaging.grid import Grid
 from symstat.imaging.reconstruction import back_project, empty_sums, solve_map
+from symstat.imaging.scaling import weighted
 from symstat.imaging.spectra import Raw, Reader, Whitened
 from symstat.models.interface import Scheduler
 
@@ -59,5 +60,5 @@ def _back_project_mates(images: Reader[Any], grid: Grid, operators: np.ndarray, 
     for batch in split(task, batch_size(grid.size)):
         rows, mates = batch[np.argsort(batch[:, 0])].T
         spectra, ctfs, poses = images.read(rows)
-        back_project(sums, grid, poses @ operators[mates], spectra * ctfs, ctfs**2)
+        back_project(sums, grid, poses @ operators[mates], weighted(spectra, ctfs), ctfs**2)
     return sums

@@ -22,6 +22,7 @@ from symstat.imaging.reconstruction import (
     shell_products,
     solve_map,
 )
+from symstat.imaging.scaling import weighted
 from symstat.imaging.spectra import Raw, Reader, Whitened
 from symstat.models.consensus import thresholds
 from symstat.models.consensus.nuisances import (
@@ -63,7 +64,7 @@ class ResidualsOnRead:
     def read(self, rows: np.ndarray) -> Whitened:
         spectra, ctfs, poses = self.images.read(rows)
         rng = np.random.default_rng([self.seed, rows[0], 1])
-        fit = fit_images(self.consensus.model, self.consensus.sign * spectra, ctfs, poses, rng)
+        fit = fit_images(self.consensus.model, spectra, ctfs, poses, rng, self.consensus.sign)
         return Whitened(fit.residuals, fit.ctfs, fit.poses)
 
 
@@ -156,7 +157,7 @@ def _calibrated(
 
 def _measure(images: Reader[Raw], sign: int, model: SymmetricModel, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     spectra, ctfs, poses = images.read(rows)
-    fit, grid = fit_images(model, sign * spectra, ctfs, poses), model.projector.grid
+    fit, grid = fit_images(model, spectra, ctfs, poses, sign=sign), model.projector.grid
     power = (np.abs(fit.residuals) ** 2).mean(axis=0) * model.noise**2
     return grid.shell_means(power), grid.shell_means((np.abs(spectra) ** 2).mean(axis=0)), fit.products
 
@@ -165,7 +166,7 @@ def _back_project_images(images: Reader[Raw], grid: Grid, rows: np.ndarray) -> n
     sums = empty_sums(grid)
     for batch in split(rows, batch_size(grid.size)):
         spectra, ctfs, poses = images.read(batch)
-        back_project(sums, grid, poses, spectra * ctfs, ctfs**2)
+        back_project(sums, grid, poses, weighted(spectra, ctfs), ctfs**2)
     return sums
 
 
@@ -174,7 +175,7 @@ def _back_project_residuals(images: Reader[Raw], sign: int, model: SymmetricMode
     sums = empty_sums(grid)
     for batch in split(rows, batch_size(grid.size)):
         spectra, ctfs, poses = images.read(batch)
-        fit = fit_images(model, sign * spectra, ctfs, poses)
+        fit = fit_images(model, spectra, ctfs, poses, sign=sign)
         ctfs = fit.ctfs * model.noise
-        back_project(sums, grid, fit.poses, fit.residuals * (ctfs * model.noise), ctfs**2)
+        back_project(sums, grid, fit.poses, weighted(fit.residuals, ctfs * model.noise), ctfs**2)
     return sums

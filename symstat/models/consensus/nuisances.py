@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from symstat.batches import batch_size
 from symstat.compiled import fast_kernel
 from symstat.imaging.projection import Projector
+from symstat.imaging.scaling import weighted
 from symstat.models.consensus.rows import combined, inner_products, products_with_first
 
 NUISANCES = 7  # contrast, two shifts, three rotations, magnification
-_CHUNK = 128  # smaller ones leave threads waiting for the interpreter
 
 
 @dataclass(frozen=True)
@@ -46,16 +47,17 @@ def fit_images(
     ctfs: np.ndarray,
     poses: np.ndarray,
     rng: np.random.Generator | None = None,
+    sign: int = 1,
 ) -> Fit:
-    """Subtract the best-fitting projection of the symmetric map from each of (N, M) centred spectra.
+    """Subtract the best-fitting projection of the symmetric map from each of (N, M) centred spectra times `sign`.
 
     The best fit also takes out some noise, most of it where the map has edges, and a test could mistake the quieter
     positions for structure. With `rng` the fit is drawn from its posterior, which leaves the noise the same everywhere.
     """
     whitening = (1 / model.noise).astype(np.float32)
-    fit = Fit(spectra * whitening, ctfs * whitening, poses.copy(), np.empty((len(poses), 8, 8)))
-    for start in range(0, len(poses), _CHUNK):
-        rows = slice(start, start + _CHUNK)
+    fit = Fit(weighted(spectra, sign * whitening), ctfs * whitening, poses.copy(), np.empty((len(poses), 8, 8)))
+    step = batch_size(model.projector.grid.size)
+    for rows in (slice(start, start + step) for start in range(0, len(poses), step)):
         fit.residuals[rows], fit.poses[rows], fit.products[rows] = _fit_chunk(
             model, fit.residuals[rows], fit.ctfs[rows], fit.poses[rows], rng
         )
