@@ -46,3 +46,12 @@ def summed(parts: Iterable[np.ndarray]) -> np.ndarray:
     for part in remaining:
         total += part
     return total
+
+
+def summed_in_place(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """The same into the first part, for volumes that nothing else needs."""
+    remaining = iter(parts)
+    total: np.ndarray = np.require(next(remaining), requirements="W")
+    for part in remaining:
+        total += part
+    return total

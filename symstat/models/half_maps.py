@@ -7,7 +7,7 @@ from typing import Any, Callable, Sequence
 
 import numpy as np
 
-from symstat.batches import batch_size, split, summed
+from symstat.batches import batch_size, split, summed_in_place
 from symstat.imaging.grid import Grid
 from symstat.imaging.reconstruction import back_project, empty_sums, solve_map
 from symstat.imaging.scaling import weighted
@@ -33,7 +33,7 @@ def half_sums(
     """The summed Fourier volumes of a back-projecting task, for each half of the particles."""
     tasks = [split(rows, max(1250, len(rows) // 16 + 1)) or [rows] for rows in halves]  # each returns a whole volume
     results = run.map(task, [rows for half in tasks for rows in half], label)
-    sums = [summed(next(results) for _ in half) for half in tasks]
+    sums = [summed_in_place(next(results) for _ in half) for half in tasks]
     next(results, None)  # closes the progress bar
     return sums
 

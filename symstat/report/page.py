@@ -45,25 +45,19 @@ class _Picture:
     data_url: str
 
 
-def render_page(result: StoredResult, map_figures: Callable[..., Iterable[_Picture]] = map) -> bytes:
+def render_page(result: StoredResult, map_figures: Callable[..., Iterable[Any]] = map) -> bytes:
     """Only the commands of the next steps name the result's folder."""
     summary = result.summary
     answer, *further = verdict(summary).splitlines()
     source, script = ((_TEMPLATES / name).read_text(encoding="utf-8") for name in ("report.html", "report.js"))
     in_3d = SURFACES in figure_names(result)
-    drawn = map_figures(partial(_picture, result), [*([SURFACES] * in_3d), *_shown_figures(result)])
-    scene, pages = (
-        scene_of(result) if in_3d else None,
-        class_pages(result) if "gallery" in _shown_figures(result) else [],
-    )
-    data = {
-        "scene": scene and scene_data(scene),
-        "pages": pages if len(class_entries(result)) > CLASSES_PER_PAGE else [],
-    }
-    pictures, scripts = list(drawn), [*([_plotly()] if in_3d else []), script]
+    drawings = [partial(_picture, result, name) for name in [*([SURFACES] * in_3d), *_shown_figures(result)]]
+    made = map_figures(_made, [partial(_interactive_parts, result, in_3d), *drawings])  # the slowest first
+    scripts = [*([_plotly()] if in_3d else []), script]
     template = jinja2.Template(
         source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    (data, key), *pictures = made
     page = template.render(
         summary=summary,
         title=presentation_of(summary).title,
@@ -75,7 +69,7 @@ def render_page(result: StoredResult, map_figures: Callable[..., Iterable[_Pictu
         sites=site_table(summary) or region_table(summary),
         pictures=pictures[in_3d:],
         still=pictures[0] if in_3d else None,
-        key=scene_key(scene) if scene else {},
+        key=key,
         data=data,
         class_count=len(class_entries(result)),
         steps=read_steps(result.folder),
@@ -91,6 +85,18 @@ def render_page(result: StoredResult, map_figures: Callable[..., Iterable[_Pictu
     return "".join(
         [_UNPRINTABLE.sub("\ufffd", page), *(f"<script>{own}</script>" for own in scripts), "</body></html>\n"]
     ).encode()
+
+
+def _made(part: Callable[[], Any]) -> Any:
+    return part()
+
+
+def _interactive_parts(result: StoredResult, in_3d: bool) -> tuple[dict[str, Any], dict[str, str]]:
+    """What the page's script shows, and the key to the scene's colours."""
+    scene = scene_of(result) if in_3d else None
+    paged = "gallery" in _shown_figures(result) and len(class_entries(result)) > CLASSES_PER_PAGE
+    data = {"scene": scene and scene_data(scene), "pages": class_pages(result) if paged else []}
+    return data, scene_key(scene) if scene else {}
 
 
 def _plotly() -> str:

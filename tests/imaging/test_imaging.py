@@ -15,6 +15,7 @@ from symstat.imaging.grid import Grid
 from symstat.imaging.projection import Projector
 from symstat.imaging.reconstruction import back_project, empty_sums, solve_map
 from symstat.imaging.resample import crop_map, warped_map
+from symstat.imaging.scaling import standardise, weighted
 from symstat.imaging.simulation import make_particle
 from symstat.io import require_images
 from symstat.jobs.images import load_images
@@ -178,3 +179,21 @@ def test_the_stand_in_for_relion_makes_its_images(lumps):
     columns = {**relion.angle_columns(random_poses(6)), **known.imaging_columns(6, np.random.default_rng(0))}
     ours, theirs = textbook.project(lumps, 5.0, columns), relion.project(lumps, 5.0, columns)
     assert np.linalg.norm(ours - theirs) < 0.1 * np.linalg.norm(theirs)
+
+
+def test_images_are_standardised_as_numpy_would_and_damaged_ones_are_blanked():
+    rng = np.random.default_rng(0)
+    images = np.float32(rng.normal(size=(6, 33, 33)) * rng.uniform(0.1, 50, (6, 1, 1)) + 1000)
+    spreads, flat = rng.choice([-2.0, 0.5], 6), images.reshape(6, -1).astype(float)
+    expected = (flat - flat.mean(axis=1, keepdims=True)) * (spreads / flat.std(axis=1))[:, None]
+    images[1], images[3, 4, 5], images[4, 0, 0] = 7.1, np.nan, np.inf
+    usable = standardise(images, spreads)
+    assert usable.tolist() == [True, False, True, False, False, True] and not images[~usable].any()
+    np.testing.assert_allclose(images[usable].reshape(3, -1), expected[usable], atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(37,), (5, 37)])
+def test_weighted_spectra_are_the_plain_product(shape):
+    rng = np.random.default_rng(0)
+    spectra, weights = rng.normal(size=(5, 148)).view(complex)[:, ::2], rng.normal(size=shape)
+    np.testing.assert_allclose(weighted(spectra, weights), spectra * weights, rtol=1e-5)

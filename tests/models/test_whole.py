@@ -18,6 +18,7 @@ from symstat.models.whole.filtering import Agreement
 from symstat.models.whole.model import WholeModel
 from symstat.models.whole.regions import own_symmetry
 from symstat.models.whole.search import Request, StructureSearch, searched_images, training_and_held_out
+from symstat.models.whole.slices import chunks
 from symstat.models.whole.synchronise import synchronised
 from symstat.models.whole.thresholds import PADDING
 from symstat.models.whole.training import Binned
@@ -187,3 +188,16 @@ def test_a_stalled_template_gives_way_to_a_map_of_its_site_unless_there_is_more(
         truth = replace(found.model, maps=maps, support=INSIDE, leverage=None)
         own, best = (images.split(training)[1].rate(model).gain for model in (found.model, truth))
         assert found.model.fractions.tolist() == [1] and own > 0.85 * best
+
+
+@pytest.mark.parametrize(("symbol", "size"), [("D3", 32), ("D3:C3", 20), ("O:D2", 24)])
+def test_single_images_are_weighed_as_binned_ones_are(symbol, size):
+    rng, group = np.random.default_rng(0), PointGroup.parse(symbol.split(":")[0])
+    kept = PointGroup.parse(symbol).matrices if ":" in symbol else group.matrices[:1]
+    subgroup = np.sort(np.abs(kept[:, None] - group.matrices).max(axis=(2, 3)).argmin(axis=1))
+    model = WholeModel(lumps(rng, 2) / 200, np.array([0.5, 0.3]), True, subgroup, INSIDE, GRID, group).at_size(size)
+    batch = noisy(0, Rotation.random(9, random_state=rng).as_matrix(), rng)
+    batch = batch._replace(ctfs=np.float32(rng.normal(size=(9, 16)))[:, GRID.shells])
+    binned = zip(*(model.weigh(chunk) for chunk in chunks(batch, model.band, group)))
+    for own, parts in zip(model.weigh(batch), binned):
+        np.testing.assert_allclose(own, np.concatenate(parts), atol=1e-3)

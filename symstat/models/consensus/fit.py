@@ -8,7 +8,7 @@ from typing import Sequence
 
 import numpy as np
 
-from symstat.batches import batch_size, sample_of, split
+from symstat.batches import batch_size, sample_of, split, summed_in_place
 from symstat.errors import InputError
 from symstat.imaging.grid import Grid
 from symstat.imaging.maps import above_solvent, contrast_sign, particle_radius_angstrom
@@ -89,7 +89,7 @@ def fit_consensus(
     sums = half_sums(run, partial(_back_project_images, images, grid), halves, "Symmetric map")
     better = better_symmetry(sums, group, run.threads)
     solve = partial(solve_map, grid=grid, operators=group.matrices, threads=run.threads)
-    volume = solve(sums[0] + sums[1])
+    volume = solve(summed_in_place(sums))
     del sums
     sign = {"white": 1, "black": -1}.get(contrast) or contrast_sign(volume, grid)
     volume = above_solvent(sign * volume, grid)
@@ -102,7 +102,7 @@ def fit_consensus(
     for _ in range(3 if strong else 1):
         sums = half_sums(run, partial(_back_project_residuals, images, sign, model), halves, "Sharpening the map")
         if reference is None:  # this undoes the blur of interpolation and of pose errors
-            volume = volume + solve(sums[0] + sums[1])
+            volume = volume + solve(summed_in_place(sums))
         else:  # what a supplied map lacks would stay in every residual; only what both halves see of it is added
             lacking = [solve(half) for half in sums]
             agreement = np.clip(shell_correlation(*lacking), 0, 1)
