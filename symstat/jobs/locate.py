@@ -112,7 +112,7 @@ def _check(particles: Particles, grid: Grid, group: PointGroup, options: LocateO
 
 def _allowed_points(region: Region, group: PointGroup) -> np.ndarray:
     grid, points = region.grid, search_points(region.grid, group)
-    points = points[region.holds(points @ group.matrices).any(axis=0)] if region.limited else points
+    points = region.reached_by(points, group)
     if len(points) == 0:
         raise InputError(
             f"--radii and --search-mask leave no place to search within {grid.field_angstrom / 2:.0f} A of the centre. "

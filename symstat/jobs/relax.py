@@ -59,6 +59,7 @@ class Outcome(NamedTuple):
     found: Found
     verdict: Verdict
     rival: Rival
+    request: Request
 
 
 def search_structure(analysis: Analysis, request: Request) -> Outcome:
@@ -68,18 +69,18 @@ def search_structure(analysis: Analysis, request: Request) -> Outcome:
     found, verdict = search_and_decide(work, source, searched, training, held_out, request)
     others = StatesRequest(significance=request.significance, seed=request.seed)
     rival = partial(rival_of_structure, work, source, searched, analysis.split, found, others)
-    return Outcome(found, verdict, work.checkpoint("structure-rival", rival))
+    return Outcome(found, verdict, work.checkpoint("structure-rival", rival), request)
 
 
 def conclude(analysis: Analysis, result: Result, outcome: Outcome, options: RelaxOptions) -> None:
-    (found, verdict, rival), work, source = outcome, analysis.work, analysis.source
+    (found, verdict, rival, request), work, source = outcome, analysis.work, analysis.source
     result.summary.update(describe_verdict(verdict, source.group), **describe_rival(rival))
     one_feature = found.only_local or found.confined
     result.summary.update(start=found.start, searched_particles=len(analysis.split[0]), one_feature=one_feature)
     if verdict.kind == ORDERED:
         log.info("The structure holds on particles that the search did not see: p = %.2g.", verdict.p_value)
         final = work.checkpoint(
-            "final", partial(fit_final, work, source, analysis.halves, analysis.searched, found, options.seed)
+            "final", partial(fit_final, work, source, analysis.halves, analysis.searched, found, request)
         )
         analysis.free_searched()
         export_structure(work, result, analysis.prepared, source, final, options)

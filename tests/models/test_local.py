@@ -1,6 +1,6 @@
 import itertools
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -18,6 +18,8 @@ from symstat.models.local.poses import assign_mates
 from symstat.models.local.region import Region
 from symstat.models.local.search import search_points
 from symstat.models.local.sites import SiteSearch
+from symstat.models.whole.final import _sought_again
+from symstat.models.whole.search import Request
 
 GROUP = PointGroup.parse("C4")
 
@@ -92,3 +94,15 @@ def test_the_sampler_agrees_with_all_arrangements_of_overlapping_copies():
     exact = special.softmax(logs + np.log(distribution[counts] / special.comb(3, counts))) @ states
     data = copy_evidence(np.tile(scores, (400, 1)), np.full((400, 3), 4.0), np.tile(positions, (400, 1, 1)), overlap)
     assert copy_probabilities(data, model, 0)[0].mean(axis=0) == pytest.approx(exact, abs=0.03)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_faint_site_is_sought_again_in_the_whole_half_sets_and_within_the_mask(found, masked):
+    source, fitted = found[:2]
+    centre, halves = fitted.feature.template.centre, [np.arange(0, 800, 2), np.arange(1, 800, 2)]
+    astray = centre * (1 - 3.5 / np.linalg.norm(centre))
+    faint = replace(fitted.finding, candidate=replace(fitted.finding.candidate, position=astray, z_score=4.0))
+    mask = np.float32(GRID.distances_angstrom(3) < GRID.pixel_angstrom * np.linalg.norm(astray)) if masked else None
+    again = _sought_again(Serial(), source, halves, replace(fitted, finding=faint), Request(32, mask=mask))
+    gap = fitted.feature.template.gaps_to_copies(again.candidate.position[None], GROUP.matrices)[0]
+    assert gap > 2.5 if masked else gap < 1.5

@@ -33,6 +33,10 @@ class Region:
         voxels = np.moveaxis(points[..., ::-1], -1, 0) + self.grid.size // 2
         return inside & (ndimage.map_coordinates(self.mask, voxels, order=1) > 0.5 + 0.01 * (margin_angstrom > 0))
 
+    def reached_by(self, points: np.ndarray, group: PointGroup) -> np.ndarray:
+        """Those of the (P, 3) points that have a copy in it."""
+        return points[self.holds(points @ group.matrices).any(axis=0)] if self.limited else points
+
     def nearest(self, point: np.ndarray, group: PointGroup, reach_pixels: float) -> tuple[int, np.ndarray] | None:
         """The operator that takes a point nearest to the region, and where in it; None if that is out of reach."""
         steps = (np.indices((21,) * 3).reshape(3, -1).T - 10) * reach_pixels / 10

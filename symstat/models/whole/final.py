@@ -11,13 +11,14 @@ from symstat.imaging.spectra import Whitened
 from symstat.models.interface import Scheduler
 from symstat.models.local.fit import Finding, Site, fit_site
 from symstat.models.local.mates import posteriors
+from symstat.models.local.region import Region
 from symstat.models.local.search import search_points
 from symstat.models.local.thresholds import ENOUGH_Z, TAKEN_RADIUS
 from symstat.models.local.trials import Trials
 from symstat.models.source import Residuals
 from symstat.models.whole import thresholds
 from symstat.models.whole.model import WholeModel
-from symstat.models.whole.search import Found, local_start
+from symstat.models.whole.search import Found, Request, local_start
 from symstat.models.whole.synchronise import may_be_out_of_step
 from symstat.models.whole.training import Binned
 from symstat.symmetry.subgroups import cosets_of
@@ -58,12 +59,13 @@ class Assignment:
 
 
 def fit_final(
-    run: Scheduler, source: Residuals, halves: list[np.ndarray], searched: Binned, found: Found, seed: int
+    run: Scheduler, source: Residuals, halves: list[np.ndarray], searched: Binned, found: Found, request: Request
 ) -> Final:
     """From the shuffled rows of both half sets. The images that were `searched` serve again if they are enough."""
     model, grid = found.model, source.grid
     if found.only_local and found.site is not None:
-        site = fit_site(run, source, halves, _sought_again(run, source, halves, found.site, seed), None, seed)
+        finding = _sought_again(run, source, halves, found.site, request)
+        site = fit_site(run, source, halves, finding, None, request.seed)
         return Final(local_start(site, model), [], np.zeros(0, int), np.zeros(0), 0.0, found.subgroup, site)
     sure = found.confidence >= thresholds.SURE
     images = searched.balanced(run, source, halves, thresholds.SURE_PARTICLES if sure else thresholds.FINAL_PARTICLES)
@@ -79,15 +81,15 @@ def fit_final(
     return Final(model, own, images.rows[order], by_half[order], grid.field_angstrom / shells, found.subgroup)
 
 
-def _sought_again(run: Scheduler, source: Residuals, halves: list[np.ndarray], site: Site, seed: int) -> Finding:
+def _sought_again(run: Scheduler, source: Residuals, halves: list[np.ndarray], site: Site, request: Request) -> Finding:
     """The search had only some particles. Where the start matters, the whole half sets choose it, as in `locate`."""
     finding, template = site.finding, site.feature.template
     if finding.candidate.z_score > ENOUGH_Z and not source.surroundings.crowded:
         return finding
-    points = search_points(source.grid, source.group)
+    points = Region(source.grid, mask=request.mask).reached_by(search_points(source.grid, source.group), source.group)
     gaps = template.gaps_to_copies(points, source.group.matrices)
     near = points[gaps <= max(TAKEN_RADIUS * template.radius, gaps.min())]
-    again = Trials(run, source, halves, thresholds.SOUGHT_AGAIN_P, seed).search(near).best
+    again = Trials(run, source, halves, thresholds.SOUGHT_AGAIN_P, request.seed).search(near).best
     return again if again.judgement.p_value < thresholds.SOUGHT_AGAIN_P else finding
 
 

@@ -234,8 +234,8 @@ class StructureSearch:
 
     def _site(self, source: Residuals, least_strength: float = 0.0) -> Site | None:
         request = self._request
-        region, points = Region(source.grid, mask=request.mask), search_points(source.grid, source.group)
-        points = points[region.holds(points @ source.group.matrices).any(axis=0)] if region.limited else points
+        region = Region(source.grid, mask=request.mask)
+        points = region.reached_by(search_points(source.grid, source.group), source.group)
         if len(points) == 0:
             return None
         sets = [rows[: thresholds.LOCAL_PARTICLES] for rows in np.array_split(self._rows, 2)]
