@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import fields, replace
+from itertools import chain
 from typing import Any, Iterable, Sequence, TypeVar
 
 import numpy as np
@@ -40,12 +41,7 @@ def summed(parts: Iterable[np.ndarray]) -> np.ndarray:
     """The sum in the given order, holding one part at a time. A single part is returned itself."""
     remaining = iter(parts)
     first, second = next(remaining), next(remaining, None)
-    if second is None:
-        return first
-    total = first + second
-    for part in remaining:
-        total += part
-    return total
+    return first if second is None else summed_in_place(chain([first + second], remaining))
 
 
 def summed_in_place(parts: Iterable[np.ndarray]) -> np.ndarray:

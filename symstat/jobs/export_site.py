@@ -31,7 +31,7 @@ def export_site(
     )
     poses = particles.poses @ group.matrices[mates.operators]
     grouped = work.meanwhile(partial(export.cluster_views, work, poses, options.classes, options.seed))
-    halves = images.by_half(mates.half_operators, order=in_order_of_view(poses))
+    halves = images.by_half(mates.half_operators, in_order_of_view(poses))
     differences = work.checkpoint("maps", partial(half_maps, work, source.images, grid, group.matrices, halves))
     views = grouped()
     export.add_class_averages(work, result, source, views, images.rows, group.matrices[mates.operators])

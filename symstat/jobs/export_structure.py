@@ -49,7 +49,7 @@ def export_structure(
     poses = particles.poses @ group.matrices[mates.operators]
     grouped = work.meanwhile(partial(export.cluster_views, work, poses, options.classes, options.seed))
     asymmetry = regions.asymmetry_of(model)
-    differences = _add_maps(work, result, prepared, source, mates, model, asymmetry)
+    differences = _add_maps(work, result, prepared, source, mates, poses, model, asymmetry)
     work.discard(images.raw)
     own_symmetry = work.meanwhile(partial(regions.own_symmetry, differences, grid, group, len(model.subgroup)))
     views = grouped()
@@ -103,15 +103,16 @@ def _add_maps(
     prepared: Prepared,
     source: Residuals,
     mates: Assignment,
+    poses: np.ndarray,
     model: WholeModel,
     asymmetry: np.ndarray,
 ) -> np.ndarray:
     """Returns the first structure's difference map from each half set."""
     images, grid, operators = prepared.images, source.grid, source.group.matrices
     true, symmetric = operators[model.subgroup], result.images["symmetric.mrc"]
-    by_structure, order = [], in_order_of_view(result.tables["particles.star"].poses @ operators[mates.operators])
+    by_structure, order = [], in_order_of_view(poses)
     for number in range(1, len(model.maps) + 1):
-        halves = images.by_half(mates.operators, mates.structures == number, order)
+        halves = images.by_half(mates.operators, order, mates.structures == number)
         found = work.checkpoint(
             f"maps-{number}", partial(half_maps, work, source.images, grid, operators, halves, true)
         )
@@ -120,7 +121,7 @@ def _add_maps(
             {f"difference{suffix}.mrc": found.mean(axis=0), f"asymmetric{suffix}.mrc": symmetric + found.mean(axis=0)}
         )
         by_structure.append(found)
-    halves = images.by_half(mates.half_operators, mates.half_structures == 1, order)
+    halves = images.by_half(mates.half_operators, order, mates.half_structures == 1)
     own = work.checkpoint("half-maps", partial(half_maps, work, images.raw, grid, operators, halves, true))
     export.add_half_maps(result, prepared.consensus.sign * own, regions.region_mask(asymmetry, grid), grid)
     return by_structure[0]

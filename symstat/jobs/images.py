@@ -50,9 +50,7 @@ class ImageSet:
         rng = np.random.default_rng(seed)
         return [rng.permutation(rows) for rows in self.halves]
 
-    def by_half(
-        self, values: np.ndarray, chosen: np.ndarray | bool = True, order: np.ndarray | slice = np.s_[:]
-    ) -> list[np.ndarray]:
+    def by_half(self, values: np.ndarray, order: np.ndarray, chosen: np.ndarray | bool = True) -> list[np.ndarray]:
         """For each half set, its chosen (n, 2) rows beside their whole numbers, in that order. The arguments follow
         `rows`."""
         both = np.stack([self.rows, values], axis=1)[order]
@@ -175,7 +173,7 @@ def read_spectra(
     spreads, step = sign * pixel_size_angstrom / grid.pixel_angstrom, max(_READ_BYTES // (4 * stacks.box**2), 1)
     for pixel in set(pixel_size_angstrom.tolist()):
         for rows in split(np.flatnonzero(pixel_size_angstrom == pixel), step):
-            images = (stacks if len(rows) == len(stacks) else stacks.take(rows)).read()
+            images = stacks.take(rows).read()
             usable[rows] = standardise(images, spreads[rows])
             spectra[rows] = grid.to_spectra(images, pixel)
     return spectra, usable

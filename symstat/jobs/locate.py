@@ -20,7 +20,7 @@ from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import map_on_grid, prepare
 from symstat.models.judgement import VARIATION
 from symstat.models.local.region import Region
-from symstat.models.local.search import search_points, search_spacing_pixels
+from symstat.models.local.search import search_spacing_pixels
 from symstat.models.local.sites import Findings, SiteSearch
 from symstat.models.mass import density_per_kda
 from symstat.models.rivals import Rival, rival_of_doubt, rival_of_site
@@ -111,8 +111,7 @@ def _check(particles: Particles, grid: Grid, group: PointGroup, options: LocateO
 
 
 def _allowed_points(region: Region, group: PointGroup) -> np.ndarray:
-    grid, points = region.grid, search_points(region.grid, group)
-    points = region.reached_by(points, group)
+    grid, points = region.grid, region.points_to_search(group)
     if len(points) == 0:
         raise InputError(
             f"--radii and --search-mask leave no place to search within {grid.field_angstrom / 2:.0f} A of the centre. "

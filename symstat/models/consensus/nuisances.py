@@ -57,7 +57,8 @@ def fit_images(
     whitening = (1 / model.noise).astype(np.float32)
     fit = Fit(weighted(spectra, sign * whitening), ctfs * whitening, poses.copy(), np.empty((len(poses), 8, 8)))
     step = batch_size(model.projector.grid.size)
-    for rows in (slice(start, start + step) for start in range(0, len(poses), step)):
+    for start in range(0, len(poses), step):
+        rows = slice(start, start + step)
         fit.residuals[rows], fit.poses[rows], fit.products[rows] = _fit_chunk(
             model, fit.residuals[rows], fit.ctfs[rows], fit.poses[rows], rng
         )

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from symstat.imaging.grid import Grid
+from symstat.models.local.search import search_points
 from symstat.symmetry import PointGroup
 
 
@@ -33,8 +34,9 @@ class Region:
         voxels = np.moveaxis(points[..., ::-1], -1, 0) + self.grid.size // 2
         return inside & (ndimage.map_coordinates(self.mask, voxels, order=1) > 0.5 + 0.01 * (margin_angstrom > 0))
 
-    def reached_by(self, points: np.ndarray, group: PointGroup) -> np.ndarray:
-        """Those of the (P, 3) points that have a copy in it."""
+    def points_to_search(self, group: PointGroup) -> np.ndarray:
+        """(P, 3) the search points that have a copy in it."""
+        points = search_points(self.grid, group)
         return points[self.holds(points @ group.matrices).any(axis=0)] if self.limited else points
 
     def nearest(self, point: np.ndarray, group: PointGroup, reach_pixels: float) -> tuple[int, np.ndarray] | None:

@@ -12,7 +12,6 @@ from symstat.models.interface import Scheduler
 from symstat.models.local.fit import Finding, Site, fit_site
 from symstat.models.local.mates import posteriors
 from symstat.models.local.region import Region
-from symstat.models.local.search import search_points
 from symstat.models.local.thresholds import ENOUGH_Z, TAKEN_RADIUS
 from symstat.models.local.trials import Trials
 from symstat.models.source import Residuals
@@ -86,7 +85,7 @@ def _sought_again(run: Scheduler, source: Residuals, halves: list[np.ndarray], s
     finding, template = site.finding, site.feature.template
     if finding.candidate.z_score > ENOUGH_Z and not source.surroundings.crowded:
         return finding
-    points = Region(source.grid, mask=request.mask).reached_by(search_points(source.grid, source.group), source.group)
+    points = Region(source.grid, mask=request.mask).points_to_search(source.group)
     gaps = template.gaps_to_copies(points, source.group.matrices)
     near = points[gaps <= max(TAKEN_RADIUS * template.radius, gaps.min())]
     again = Trials(run, source, halves, thresholds.SOUGHT_AGAIN_P, request.seed).search(near).best

@@ -12,7 +12,6 @@ from scipy import ndimage
 from symstat.models.interface import Scheduler, Unrecorded
 from symstat.models.local.fit import Site
 from symstat.models.local.region import Region
-from symstat.models.local.search import search_points
 from symstat.models.local.sites import SiteSearch
 from symstat.models.source import Residuals
 from symstat.models.whole import thresholds
@@ -235,7 +234,7 @@ class StructureSearch:
     def _site(self, source: Residuals, least_strength: float = 0.0) -> Site | None:
         request = self._request
         region = Region(source.grid, mask=request.mask)
-        points = region.reached_by(search_points(source.grid, source.group), source.group)
+        points = region.points_to_search(source.group)
         if len(points) == 0:
             return None
         sets = [rows[: thresholds.LOCAL_PARTICLES] for rows in np.array_split(self._rows, 2)]
