@@ -1,4 +1,8 @@
-"""Puts checkpoints on disk in order, beside the work, so that one which exists also survives a power cut."""
+"""Keeps checkpoints valid through a power cut, without sending each one's records to the disk at once.
+
+A killed job leaves its files whole in the machine's cache, so they hold until that machine restarts. Once a minute all
+is synced and the checkpoints are listed. After a restart, or on another machine, only the listed ones are kept.
+"""
 
 from __future__ import annotations
 
@@ -6,16 +10,12 @@ import errno
 import os
 import queue
 import threading
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
-
-class _Entry(NamedTuple):
-    """A file to write once `needs` is on disk, or without `content` one to delete."""
-
-    path: Path
-    content: bytes | None
-    needs: Path | None = None
+CHECKPOINT = ".checkpoint"
+_SYNC_SECONDS = 60.0
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 
 
 def sync(path: Path) -> None:
@@ -31,55 +31,82 @@ def sync(path: Path) -> None:
 
 
 class Journal:
-    """A file gets its name only once it and what it needs are on disk. A failure shows at the next call."""
+    """Of one folder. Syncing and deleting run beside the work, and a failure shows at the next call."""
 
-    def __init__(self) -> None:
-        self._entries: queue.SimpleQueue[_Entry | None] = queue.SimpleQueue()
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._list = folder, folder / "synced"
+        self._boot, last_boot = _content(_BOOT_ID), folder / "boot"
+        if not self._boot or _content(last_boot) != self._boot:
+            for name in self._checkpoints() - self._synced():
+                (folder / name).unlink()
+            last_boot.write_bytes(self._boot)
+        self._to_delete: queue.SimpleQueue[Path | None] = queue.SimpleQueue()
         self._error: OSError | None = None
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._thread.start()
 
-    def write(self, path: Path, content: bytes, needs: Path | None = None) -> None:
+    def write(self, path: Path, content: bytes) -> None:
+        """The records that a checkpoint stands for are written before it."""
         self._check()
-        self._entries.put(_Entry(path, content, needs))
+        unfinished = path.with_suffix(".part")
+        unfinished.write_bytes(content)
+        unfinished.replace(path)
 
     def delete(self, path: Path) -> None:
-        """Once all that came before is on disk."""
-        self._entries.put(_Entry(path, None))
+        """A file that no step after the checkpoints so far will read."""
+        self._to_delete.put(path)
 
     def close(self) -> None:
-        self._entries.put(None)
+        self._to_delete.put(None)
         self._thread.join()
         self._check()
+        if not self._boot:  # the next run cannot tell whether the machine has restarted
+            self._commit()
 
     def _check(self) -> None:
         if self._error is not None:
             raise self._error
 
+    def _checkpoints(self) -> set[str]:
+        return {path.name for path in self._folder.glob(f"*{CHECKPOINT}")}
+
+    def _synced(self) -> set[str]:
+        return set(_content(self._list).decode(errors="replace").splitlines())
+
     def _work(self) -> None:
-        waiting: list[_Entry | None] = []
-        while None not in waiting:
-            waiting = [self._entries.get()]
-            while not self._entries.empty():  # one sync of a large file serves all that are waiting
-                waiting.append(self._entries.get())
-            try:
-                _commit([entry for entry in waiting if entry is not None])
-            except OSError as error:
-                self._error = error
-                return
+        try:
+            while (path := self._next_to_delete()) is not None:
+                if self._list.exists():  # or a power cut could leave a step to do that reads the file
+                    self._commit(unneeded=path)
+                path.unlink(missing_ok=True)
+        except OSError as error:
+            self._error = error
+
+    def _next_to_delete(self) -> Path | None:
+        """Commits whenever the wait gets long."""
+        while True:
+            with suppress(queue.Empty):
+                return self._to_delete.get(timeout=_SYNC_SECONDS)
+            self._commit()
+
+    def _commit(self, unneeded: Path | None = None) -> None:
+        names, synced = self._checkpoints(), self._synced()
+        if names <= synced:
+            return
+        for path in self._folder.iterdir():
+            if path.name not in synced and (unneeded is None or path.name != unneeded.name):
+                with suppress(FileNotFoundError):  # the job has just renamed it
+                    sync(path)
+        unfinished = self._list.with_suffix(".part")
+        unfinished.write_text("\n".join(sorted(names)), encoding="utf-8")
+        sync(unfinished)
+        sync(self._folder)
+        unfinished.replace(self._list)
+        sync(self._folder)
 
 
-def _commit(entries: list[_Entry]) -> None:
-    for needed in {entry.needs for entry in entries if entry.needs}:
-        sync(needed)
-    for path, content, _ in entries:
-        if content is None:
-            sync(path.parent)
-            path.unlink(missing_ok=True)
-        else:
-            unfinished = path.with_suffix(".part")
-            unfinished.write_bytes(content)
-            sync(unfinished)
-            unfinished.replace(path)
-    for folder in {entry.path.parent for entry in entries}:
-        sync(folder)
+def _content(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError:
+        return b""

@@ -10,14 +10,14 @@ from typing import Any, Callable, Sequence, TypeVar
 from symstat.execution import stored
 from symstat.execution.destination import WORTH_RESUMING
 from symstat.execution.executor import Executor
-from symstat.execution.journal import Journal
+from symstat.execution.journal import CHECKPOINT, Journal
 from symstat.execution.records import Content, RecordFile
 from symstat.options import Execution
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_MOST_CHECKPOINTS = 32  # of one pass over the particles; each costs two waits for the disk
+_MOST_CHECKPOINTS = 32  # of one pass over the particles; each costs a wait for the disk
 
 
 class Workspace(Executor):
@@ -32,7 +32,7 @@ class Workspace(Executor):
 
     def __enter__(self) -> Workspace:
         super().__enter__()
-        self._journal = Journal()
+        self._journal = Journal(self.folder)
         return self
 
     def __exit__(self, *failure: object) -> None:
@@ -43,11 +43,11 @@ class Workspace(Executor):
                 self._journal.close()
 
     def _file(self, name: str) -> Path:
-        return self.folder / f"{name}.checkpoint"
+        return self.folder / (name + CHECKPOINT)
 
-    def _save(self, name: str, value: Value, needs: Path | None = None) -> Value:
+    def _save(self, name: str, value: Value) -> Value:
         content = stored.dumps(value)
-        self._journal.write(self._file(name), content, needs)
+        self._journal.write(self._file(name), content)
         return stored.loads(content)
 
     def checkpoint(self, name: str, compute: Callable[[], Value]) -> Value:
@@ -56,20 +56,14 @@ class Workspace(Executor):
         return stored.loads(file.read_bytes()) if file.exists() else self._save(name, compute())
 
     def map_with_checkpoints(
-        self,
-        name: str,
-        task: Callable[[Item], Value],
-        items: Sequence[Item],
-        label: str,
-        filling: RecordFile[Any] | None = None,
+        self, name: str, task: Callable[[Item], Value], items: Sequence[Item], label: str
     ) -> list[Value]:
-        """Run a task on each item, with checkpoints along the way. `filling` are the records that the tasks write."""
+        """Run a task on each item, with checkpoints along the way."""
         step = len(items) // _MOST_CHECKPOINTS + 1
         stretches = {f"{name}-{start}": items[start : start + step] for start in range(0, len(items), step)}
         missing = [own for own in stretches if not self._file(own).exists()]
         values = self.map(task, [item for own in missing for item in stretches[own]], label)
-        needs = Path(filling.path) if filling else None
-        fresh = {own: self._save(own, list(islice(values, len(stretches[own]))), needs) for own in missing}
+        fresh = {own: self._save(own, list(islice(values, len(stretches[own])))) for own in missing}
         next(values, None)  # closes the progress bar
         found = (fresh[own] if own in fresh else stored.loads(self._file(own).read_bytes()) for own in stretches)
         return [value for stretch in found for value in stretch]
@@ -80,7 +74,7 @@ class Workspace(Executor):
         return RecordFile(str(path.resolve()), content, coefficients)
 
     def discard(self, file: RecordFile[Any]) -> None:
-        """Delete records once every step that read them has its checkpoint on disk."""
+        """Delete records. Every step that reads them must have its checkpoint."""
         self._journal.delete(Path(file.path))
 
     def keep_on_refusal(self) -> None:

@@ -75,7 +75,6 @@ def classify(
         partial(_store_aligned, prepared.images.raw, aligned, prepared.consensus),
         [(rows, operators[rows], frames[views.labels[rows]]) for rows in batches],
         "Aligning residuals",
-        aligned,
     )
     classifier = Classifier(
         aligned,

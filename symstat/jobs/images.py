@@ -130,7 +130,7 @@ def load_images(
     batches = [StackBatch.of(particles, stacks, rows, magnification) for rows in split(wanted, batch_size(grid.size))]
     file = work.records(Raw, len(grid.indices))
     usable = np.concatenate(
-        work.map_with_checkpoints("read", partial(_store_batch, file, grid), batches, "Reading images", file)
+        work.map_with_checkpoints("read", partial(_store_batch, file, grid), batches, "Reading images")
     )
     if not usable.all():
         numbers = ", ".join(str(particles.file_rows[row]) for row in wanted[~usable][:10]) + (

@@ -155,7 +155,7 @@ def store_residuals(work: Workspace, prepared: Prepared, seed: int, keep_raw: bo
     images = prepared.images
     file = work.records(Whitened, images.raw.coefficients)
     task = partial(_store_batch, ResidualsOnRead(images.raw, prepared.consensus, seed), file)
-    work.map_with_checkpoints("residuals", task, images.batches(images.rows), "Residual images", file)
+    work.map_with_checkpoints("residuals", task, images.batches(images.rows), "Residual images")
     if not keep_raw:
         work.discard(images.raw)
     return file
