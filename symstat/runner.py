@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from symstat.errors import InputError
-from symstat.execution.destination import destination
+from symstat.execution.destination import destination, sync_files
 from symstat.execution.executor import Executor, allowed_threads
 from symstat.execution.memory import fit_to_budget
 from symstat.execution.workspace import Workspace
@@ -118,6 +118,7 @@ def _write_result(
         if SCRIPT in result.texts:  # it is drawn from the stored result
             (folder / SCRIPT).write_text(chimerax_script(scene_of(StoredResult(folder))), encoding="utf-8")
         del result
+        sync_files(folder)  # while the report is being drawn
         report.finish(folder)
 
 

@@ -63,6 +63,11 @@ def destination(
     shutil.rmtree(work, ignore_errors=True)
 
 
+def sync_files(folder: Path) -> None:
+    for path in folder.iterdir():
+        sync(path)
+
+
 def _check_free(out: Path, inputs: list[Path], overwrite: bool) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Name a folder with --out.")
@@ -86,8 +91,7 @@ def _locked(work: Path, out: Path) -> Iterator[None]:
 
 def _publish(result: Path, out: Path, old: Path) -> None:
     """While `old` exists, `out` is ours to finish, even without --overwrite."""
-    for path in result.iterdir():
-        sync(path)
+    sync_files(result)
     present = {entry.name for entry in out.iterdir()} if out.exists() else set()
     try:
         earlier = set(json.loads((out / SUMMARY).read_text(encoding="utf-8"))["files"]) & present

@@ -156,7 +156,9 @@ class Projector:
     def fourier_volume(self, with_gradient: bool, threads: int = 1) -> np.ndarray:
         """Ask for it before tasks start, or all but one of them wait for it."""
         with self._lock:
-            if with_gradient not in self._fourier_volumes:
+            if with_gradient not in self._fourier_volumes and True in self._fourier_volumes:
+                self._fourier_volumes[False] = self._fourier_volumes[True].view(np.complex64)[::4].copy().view("f4")
+            elif with_gradient not in self._fourier_volumes:
                 size = self.grid.size
                 volume = self.volume / interpolation_envelope(size, self._reach)
                 axis = np.arange(size, dtype=np.float32) - size // 2

@@ -72,3 +72,5 @@ def serve(processes: int) -> None:
         with ProcessPoolExecutor(processes, multiprocessing.get_context("fork")) as pool:
             page = render_page(StoredResult(os.fsdecode(folder)), pool.map)
         sys.stdout.buffer.write(page)
+        sys.stdout.buffer.flush()
+        os._exit(0)  # the job is waiting, and unloading matplotlib takes a while
