@@ -32,7 +32,11 @@ class Workspace(Executor):
 
     def __enter__(self) -> Workspace:
         super().__enter__()
-        self._journal = Journal(self.folder)
+        try:
+            self._journal = Journal(self.folder)
+        except OSError:
+            super().__exit__()
+            raise
         return self
 
     def __exit__(self, *failure: object) -> None:

@@ -157,7 +157,8 @@ class Projector:
         """Ask for it before tasks start, or all but one of them wait for it."""
         with self._lock:
             if with_gradient not in self._fourier_volumes and True in self._fourier_volumes:
-                self._fourier_volumes[False] = self._fourier_volumes[True].view(np.complex64)[::4].copy().view("f4")
+                first_channel = self._fourier_volumes[True].view(np.complex64)[::4]
+                self._fourier_volumes[False] = first_channel.copy().view(np.float32)
             elif with_gradient not in self._fourier_volumes:
                 size = self.grid.size
                 volume = self.volume / interpolation_envelope(size, self._reach)

@@ -131,6 +131,13 @@ def test_a_warped_map_is_scipys(seed):
     np.testing.assert_allclose(warped_map(volume, matrix, offset, 12), expected, atol=1e-6)
 
 
+def test_projections_do_not_depend_on_whether_derivatives_came_first():
+    volume, poses = np.random.default_rng(0).standard_normal((48,) * 3), random_poses(3)
+    projector = Projector(volume, GRID)
+    projector.fourier_volume(True)
+    assert np.array_equal(projector.project(poses), Projector(volume, GRID).project(poses))
+
+
 def test_projections_are_added_inside_the_band_alone(lumps):
     projector, poses, band = Projector(lumps, GRID), random_poses(3), GRID.band(0.5).kept
     weights = np.random.default_rng(0).random((3, len(GRID.indices)), np.float32)
