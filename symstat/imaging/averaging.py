@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from symstat.imaging.grid import Grid, soft_edge
-from symstat.imaging.resample import cache_sized, in_plane_rotations, pixel_points, warped_values
+from symstat.imaging.resample import in_plane_rotations, pixel_points, warped_spectra
 from symstat.imaging.scaling import weighted
 from symstat.imaging.spectra import Aligned
 
@@ -17,14 +17,10 @@ def align(residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, frames: np
 
     That spreads astigmatism round each shell, so the squared CTFs are shell means.
     """
-    rotations, points = in_plane_rotations(poses, frames), pixel_points(grid.size)
-    powers = grid.shell_means(ctfs**2)
+    rotations, powers = in_plane_rotations(poses, frames), grid.shell_means(ctfs**2)
     amplitudes = grid.by_coefficient(np.sqrt(powers) + np.float32(1e-20))
     # Rotating cuts the image at the box's edge. Only white noise survives that without false peaks along the cut.
-    spectra = weighted(residuals, ctfs / amplitudes)
-    for rows in cache_sized(len(poses)):
-        values = warped_values(spectra[rows], grid, rotations[rows], points)
-        spectra[rows] = grid.to_spectra(values.reshape(-1, grid.size, grid.size))
+    spectra = warped_spectra(weighted(residuals, ctfs / amplitudes), grid, rotations)
     aligned = Aligned(weighted(spectra, amplitudes), grid.by_coefficient(powers), poses.copy())
     aligned.poses[:, :2] = rotations.transpose(0, 2, 1) @ poses[:, :2]
     return aligned

@@ -38,6 +38,12 @@ class Grid:
         return np.stack([x[keep], y[keep]], axis=1)
 
     @cached_property
+    def by_x(self) -> np.ndarray:
+        """(M, 3) `indices` beside their numbers, in order of x."""
+        order = np.argsort(self.indices[:, 0], kind="stable")
+        return np.ascontiguousarray(np.column_stack([self.indices[order], order]))
+
+    @cached_property
     def frequencies(self) -> np.ndarray:
         """(M, 2) frequencies in 1/angstrom."""
         return self.indices / self.field_angstrom
@@ -90,11 +96,8 @@ class Grid:
         Two matrix products give only the wanted frequencies. That is quicker than a whole FFT, and exact for odd boxes
         and for a field that differs from the grid's.
         """
-        count, box, half = len(images), images.shape[-1], self.size // 2
-        rows = fourier_rows(self, box, pixel_angstrom or self.pixel_angstrom)[half - 1 :]
-        along_x = images.astype(np.float32, copy=False).reshape(-1, box) @ np.ascontiguousarray(rows.T).view(np.float32)
-        both = np.matmul(np.concatenate([rows.real, rows.imag]), along_x.reshape(count, box, 2 * half))
-        return _joined_halves(both.view(np.complex64).reshape(count, -1), self.indices, half)
+        waves = analysis_waves(self, images.shape[-1], pixel_angstrom or self.pixel_angstrom)
+        return analysed_images(np.ascontiguousarray(images, np.float32), waves, self.by_x)
 
     def shifted(self, spectra: np.ndarray, shifts_angstrom: np.ndarray) -> np.ndarray:
         """Spectra of the images moved by (N, 2) shifts (x, y)."""
@@ -134,11 +137,8 @@ class Band:
 
     def to_images(self, spectra: np.ndarray, oversampled: bool = False) -> np.ndarray:
         """Like the whole grid's, for spectra that are cut to the band."""
-        size, width = self.grid.size, self.inner.size
-        along_y, along_x = _synthesis(size, width, int(size * OVERSAMPLING) if oversampled else size)
-        both = _split_halves(spectra.astype(np.complex64, copy=False), self.inner.indices, width // 2)
-        rows = np.matmul(along_y, both.view(np.float32).reshape(-1, width, width)).reshape(-1, width)
-        return (rows @ along_x).reshape(len(spectra), len(along_y), len(along_y))
+        waves = synthesis_waves(self.grid.size, self.inner.size, oversampled)
+        return synthesised_images(np.ascontiguousarray(spectra, np.complex64), *waves, self.inner.by_x)
 
 
 @lru_cache(maxsize=16)
@@ -156,10 +156,16 @@ def fourier_rows(grid: Grid, box: int, pixel_angstrom: float) -> np.ndarray:
     return rows.astype(np.complex64)
 
 
+def analysis_waves(grid: Grid, box: int, pixel_angstrom: float) -> np.ndarray:
+    """(size, box) the real and then the imaginary parts of the rows from frequency 0 on."""
+    rows = fourier_rows(grid, box, pixel_angstrom)[grid.size // 2 - 1 :]
+    return np.concatenate([rows.real, rows.imag])
+
+
 @lru_cache(maxsize=16)
-def _synthesis(size: int, width: int, pixels: int) -> tuple[np.ndarray, np.ndarray]:
+def synthesis_waves(size: int, width: int, oversampled: bool) -> tuple[np.ndarray, np.ndarray]:
     """Fourier sums as real matrices: cosines and then sines along y, and from interleaved parts to values along x."""
-    frequencies = np.arange(width // 2)
+    frequencies, pixels = np.arange(width // 2), int(size * OVERSAMPLING) if oversampled else size
     waves = np.exp(2j * np.pi * np.outer(np.arange(pixels) - pixels // 2, frequencies) / pixels) / size
     if pixels > size:
         waves /= np.sinc(frequencies / pixels) ** 2
@@ -179,29 +185,37 @@ def _picked(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.nda
 
 
 @fast_kernel
-def _joined_halves(both: np.ndarray, indices: np.ndarray, half: int) -> np.ndarray:
-    """Spectra from the cosine sums and the sine sums along y, which serve positive and negative y alike."""
-    spectra = np.empty((len(both), len(indices)), np.complex64)
-    for n in range(len(both)):
-        for m in range(len(indices)):
-            x, y = indices[m, 0], indices[m, 1]
-            cosine, sine = both[n, np.uint64(abs(y) * half + x)], both[n, np.uint64((abs(y) + half) * half + x)]
-            sign = np.float32(-1 if y < 0 else 1)
-            spectra[n, m] = complex(cosine.real - sign * sine.imag, cosine.imag + sign * sine.real)
+def analysed_images(images: np.ndarray, waves: np.ndarray, by_x: np.ndarray) -> np.ndarray:
+    """Each product covers all images, as threads that call BLAS for every image keep taking each other's buffers."""
+    count, (size, box) = len(images), waves.shape
+    along_x = waves @ images.reshape(count * box, box).T
+    # Sums with cosines and with sines serve positive and negative y alike.
+    both = (along_x.reshape(size * count, box) @ waves.T).reshape(size, count, size)
+    half, spectra = np.uint64(size // 2), np.empty((count, len(by_x)), np.complex64)
+    for n in range(len(spectra)):
+        for m in range(len(by_x)):
+            x, y = np.uint64(by_x[m, 0]), np.uint64(abs(by_x[m, 1]))
+            sign = np.float32(-1 if by_x[m, 1] < 0 else 1)
+            real = both[x, n, y] - sign * both[x + half, n, y + half]
+            spectra[n, np.uint64(by_x[m, 2])] = complex(real, both[x + half, n, y] + sign * both[x, n, y + half])
     return spectra
 
 
 @fast_kernel
-def _split_halves(spectra: np.ndarray, indices: np.ndarray, half: int) -> np.ndarray:
-    """The factors of the cosines and then of the sines along y, as flat (2 half, half) planes."""
-    both = np.zeros((len(spectra), 2 * half * half), np.complex64)
+def synthesised_images(spectra: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, by_x: np.ndarray) -> np.ndarray:
+    count, (pixels, width) = len(spectra), along_y.shape
+    half = width // 2
+    both = np.zeros((half, 2, count, width), np.float32)  # x, real or imaginary, image, cosines and then sines along y
     for n in range(len(spectra)):
-        for m in range(len(indices)):
-            x, y, value = indices[m, 0], indices[m, 1], spectra[n, m]
-            sign = np.float32(-1 if y < 0 else 1)
-            both[n, np.uint64(abs(y) * half + x)] += value
-            both[n, np.uint64((abs(y) + half) * half + x)] += complex(-sign * value.imag, sign * value.real)
-    return both
+        for m in range(len(by_x)):
+            x, y, value = np.uint64(by_x[m, 0]), np.uint64(abs(by_x[m, 1])), spectra[n, np.uint64(by_x[m, 2])]
+            sign, sine = np.float32(-1 if by_x[m, 1] < 0 else 1), y + np.uint64(half)
+            both[x, 0, n, y] += value.real
+            both[x, 1, n, y] += value.imag
+            both[x, 0, n, sine] -= sign * value.imag
+            both[x, 1, n, sine] += sign * value.real
+    columns = (both.reshape(width * count, width) @ along_y.T).reshape(width, count * pixels)
+    return (columns.T @ along_x).reshape(count, pixels, pixels)
 
 
 @fast_kernel

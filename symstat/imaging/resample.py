@@ -6,9 +6,18 @@ import numpy as np
 from scipy import ndimage
 
 from symstat.compiled import fast_kernel
-from symstat.imaging.grid import OVERSAMPLING, Grid, fourier_rows
+from symstat.imaging.grid import (
+    OVERSAMPLING,
+    Grid,
+    analysed_images,
+    analysis_waves,
+    fourier_rows,
+    synthesis_waves,
+    synthesised_images,
+)
 
 _CACHED_IMAGES = 16
+_WARPED_IMAGES = 8  # at once; they are oversampled
 
 
 def crop_map(volume: np.ndarray, pixel_angstrom: float, grid: Grid) -> np.ndarray:
@@ -68,14 +77,33 @@ def pixel_points(size: int) -> np.ndarray:
     return np.stack([x.ravel(), y.ravel()], axis=1).astype(np.float64)
 
 
-def warped_values(spectra: np.ndarray, grid: Grid, matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(N, P) values of each image at `matrices[n] @ points[p]`, with points in working pixels."""
-    values, columns = np.empty((len(spectra), len(points)), np.float32), np.ascontiguousarray(points.T, np.float32)
-    for rows in cache_sized(len(spectra)):
-        _sample_images(
-            grid.to_images(spectra[rows], oversampled=True), OVERSAMPLING * matrices[rows], columns, values[rows]
-        )
-    return values
+def warped_spectra(spectra: np.ndarray, grid: Grid, matrices: np.ndarray) -> np.ndarray:
+    """Of images whose pixel p has the value at `matrices[n] @ p`."""
+    pixels = np.ascontiguousarray(pixel_points(grid.size).T, np.float32)
+    waves = *synthesis_waves(grid.size, grid.size, True), analysis_waves(grid, grid.size, grid.pixel_angstrom)
+    spectra = np.ascontiguousarray(spectra, np.complex64)
+    return _warped_spectra(spectra, np.ascontiguousarray(OVERSAMPLING * matrices), pixels, *waves, grid.by_x)
+
+
+@fast_kernel
+def _warped_spectra(
+    spectra: np.ndarray,
+    matrices: np.ndarray,
+    pixels: np.ndarray,
+    along_y: np.ndarray,
+    along_x: np.ndarray,
+    waves: np.ndarray,
+    by_x: np.ndarray,
+) -> np.ndarray:
+    """One compiled loop, as threads would fight for the interpreter between such short steps."""
+    warped, size = np.empty_like(spectra), len(waves)
+    for start in range(0, len(spectra), _WARPED_IMAGES):
+        stop = min(start + _WARPED_IMAGES, len(spectra))
+        images = synthesised_images(spectra[start:stop], along_y, along_x, by_x)
+        values = np.empty((stop - start, size * size), np.float32)
+        _sample_images(images, matrices[start:stop], pixels, values)
+        warped[start:stop] = analysed_images(values.reshape(stop - start, size, size), waves, by_x)
+    return warped
 
 
 @fast_kernel

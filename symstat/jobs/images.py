@@ -15,7 +15,7 @@ from symstat.execution.records import RecordFile
 from symstat.execution.workspace import Workspace
 from symstat.imaging.ctf import CtfParameters, ctf_values
 from symstat.imaging.grid import Grid
-from symstat.imaging.resample import pixel_points, warped_values
+from symstat.imaging.resample import warped_spectra
 from symstat.imaging.scaling import standardise
 from symstat.imaging.spectra import Raw
 from symstat.io import ImageStacks, Particles
@@ -202,9 +202,7 @@ def read_raw(grid: Grid, batch: StackBatch) -> tuple[Raw, np.ndarray]:
     spectra = grid.shifted(spectra, batch.origins_angstrom)
     if batch.magnification is not None:
         # RELION's matrix acts on frequencies, so its transpose takes true positions to recorded ones.
-        matrices = batch.magnification.transpose(0, 2, 1)
-        values = warped_values(spectra, grid, matrices, pixel_points(grid.size))
-        spectra = grid.to_spectra(values.reshape(-1, grid.size, grid.size))
+        spectra = warped_spectra(spectra, grid, batch.magnification.transpose(0, 2, 1))
     ctfs = recorded_ctfs(batch, grid)
     if batch.ctf is not None and (multiplied := batch.ctf.premultiplied.astype(bool)).any():
         # Undoing a premultiplication, gently near the zeros, makes the noise the same in all images again.
