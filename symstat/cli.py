@@ -213,10 +213,10 @@ def _tune_process() -> None:
     atexit.register(gc.freeze)  # and the last collection takes half a second
     if platform.libc_ver()[0] == "glibc":
         # Keep freed batch arrays for the next batch. Faulting their pages in again takes a sixth of a job's time.
-        trim_threshold, mmap_threshold, most_arenas, libc = -1, -3, -8, ctypes.CDLL(None)
+        # Each thread keeps its own: a shared arena saves memory, but moves the arrays between the cores' caches.
+        trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
         libc.mallopt(mmap_threshold, 32 * 2**20)
         libc.mallopt(trim_threshold, 256 * 2**20)
-        libc.mallopt(most_arenas, 1)  # or each thread keeps its own
 
 
 def main(argv: Sequence[str] | None = None) -> int:
