@@ -64,7 +64,7 @@ def write_result(folder: Path, numbers: np.ndarray, operators: np.ndarray) -> No
     arrays = {"rows": np.arange(len(numbers)), "operators": operators, "classes": numbers}
     images = dict.fromkeys(("classes.mrcs", "differences.mrcs"), np.ones((count, BOX, BOX)))
     folder.mkdir()
-    Result("classify", summary, {}, {**arrays, "clusters": numbers % CLUSTERS + 1}, images).save_all_but_tables(folder)
+    Result("classify", summary, {}, {**arrays, "clusters": numbers % CLUSTERS + 1}, images).save_for_report(folder)
 
 
 def timed(label: str, work: Callable[[], object]) -> np.ndarray:

@@ -112,9 +112,9 @@ def _write_result(
         if stacks and locations is not None:
             _finish_image_job(result, particles, stacks[0], locations, Path(out))
         result.texts.update({SCRIPT: b""} if "directions" in result.arrays else {})
-        result.save_all_but_tables(folder)
+        result.save_for_report(folder)
         report.start(folder)
-        result.save_tables(folder, Path(out))
+        result.save_for_refinement(folder, Path(out))
         if SCRIPT in result.texts:  # it is drawn from the stored result
             (folder / SCRIPT).write_text(chimerax_script(scene_of(StoredResult(folder))), encoding="utf-8")
         del result

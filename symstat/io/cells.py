@@ -84,6 +84,8 @@ def texts(label: str, column: np.ndarray) -> list[str]:
 
 def numbers(column: np.ndarray) -> np.ndarray:
     """The column as float64, with NaN wherever a value is not a finite number."""
+    if column.dtype.kind == "S" and len(column) > 1 and column[0] == column[-1] and (column == column[0]).all():
+        return np.full(len(column), numbers(column[:1])[0])
     try:
         # Python reads 1_0 as ten, which no STAR file means.
         if column.dtype.kind == "O" or (column.dtype.kind == "S" and b"_" in column.tobytes()):

@@ -38,7 +38,9 @@ class Residuals:
         run: Scheduler, images: Reader[Whitened], rows: np.ndarray, group: PointGroup, consensus: Consensus, seed: int
     ) -> Residuals:
         symmetric, sample = consensus.model.projector, sample_of(rows, thresholds.SURVEYED_IMAGES, seed)
-        found = run.checkpoint("survey", lambda: survey(*images.read(sample), symmetric, consensus.poses_fit_noise))
+        found = run.checkpoint(
+            "survey", lambda: survey(*images.read(sample), symmetric, consensus.poses_fit_noise, run.threads)
+        )
         return Residuals(images, group, symmetric, found)
 
     @property

@@ -12,6 +12,7 @@ from symstat.imaging.outline import Outline
 from symstat.imaging.projection import Projector
 from symstat.models import thresholds
 from symstat.models.blobs import BLOB_BAND, blob_values, blob_widths_pixels, equalised
+from symstat.workers import thread_map
 
 
 @dataclass(frozen=True)
@@ -68,20 +69,25 @@ def capped(values: np.ndarray) -> np.ndarray:
 
 
 def survey(
-    residuals: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, symmetric: Projector, poses_fit_noise: bool
+    residuals: np.ndarray,
+    ctfs: np.ndarray,
+    poses: np.ndarray,
+    symmetric: Projector,
+    poses_fit_noise: bool,
+    threads: int = 1,
 ) -> Surroundings:
     """From the (N, M) whitened residuals and CTFs of a few hundred images."""
     grid = symmetric.grid
     band, rings = grid.band(BLOB_BAND), _rings(grid)
     residuals, ctfs = equalised(band.cut(residuals)), band.cut(ctfs)
-    widths, outline = blob_widths_pixels(grid), Outline.of(symmetric.volume, grid)
-    variances, usual_heights = np.empty((len(widths), rings.max() + 1)), np.empty(len(widths), np.float32)
-    for number, sigma in enumerate(widths):
-        values, heights = blob_values(residuals, ctfs, band, sigma)
-        variances[number] = np.bincount(
-            rings, np.minimum(values**2, thresholds.LARGEST_VALUE**2).mean(axis=0)
-        ) / np.bincount(rings)
-        usual_heights[number] = np.sqrt(np.mean(heights**2))
+
+    def noise_and_height(sigma_pixels: float) -> tuple[np.ndarray, float]:
+        values, heights = blob_values(residuals, ctfs, band, sigma_pixels)
+        by_pixel = np.minimum(values**2, thresholds.LARGEST_VALUE**2).mean(axis=0)
+        return np.bincount(rings, by_pixel) / np.bincount(rings), np.sqrt(np.mean(heights**2))
+
+    variances, usual_heights = map(np.array, zip(*thread_map(noise_and_height, blob_widths_pixels(grid), threads)))
+    outline = Outline.of(symmetric.volume, grid)
     variances[:, :4] = np.average(variances[:, :4], axis=1, weights=np.bincount(rings)[:4])[:, None]
     quiet = np.quantile(variances[:, : grid.size // 2], thresholds.QUIET_RINGS, axis=1, keepdims=True) + 1e-9
     typical = float(np.median(outline.radii(poses)))

@@ -47,7 +47,7 @@ class BackgroundReport:
                     self._process.kill()
 
     def start(self, folder: Path) -> None:
-        """The folder needs all of the result but its STAR files."""
+        """The folder needs all of the result but its particle files and full-size maps."""
         if self._process is not None and self._process.stdin is not None:
             with suppress(BrokenPipeError), self._process.stdin as request:
                 request.write(os.fsencode(folder))

@@ -93,26 +93,27 @@ class Result:
         self.summary.setdefault("warnings", []).append(sentence)
         log.warning("%s", sentence)
 
-    def save_tables(self, folder: Path, out: Path | None = None) -> None:
-        """`out` is where the folder will be in the end."""
+    def save_for_refinement(self, folder: Path, out: Path | None = None) -> None:
+        """The particle files and the maps on their box. `out` is where the folder will be in the end."""
         for name, table in self.tables.items():
             write_in_parts(folder / name, [table.as_changes(out or folder)])
         for name, parts in self.long_tables.items():
             write_in_parts(folder / name, (part.as_changes(out or folder) for part in parts()), rewrite=True)
         for name, records in self._for_cryosparc().items():
             write_cryosparc(folder / name, records())
+        for full, name in self.on_particle_box().items():
+            assert self.particle_box is not None
+            pixel = self.summary["pixel_size_angstrom"]
+            write_full_size(folder / full, self.images[name], pixel, self.particle_box, "mask" in name)
 
-    def save_all_but_tables(self, folder: Path) -> None:
+    def save_for_report(self, folder: Path) -> None:
+        """All other files, so that the report can be drawn while those are written."""
         for name, image in self.images.items():
             write = write_stack if name.endswith(".mrcs") else write_map
             pixel = self.pixel_sizes_angstrom.get(name, self.summary["pixel_size_angstrom"])
             write(folder / name, image.astype(np.float32), pixel)
         for name, path in self.files.items():
             path.replace(folder / name)
-        for full, name in self.on_particle_box().items():
-            assert self.particle_box is not None
-            pixel = self.summary["pixel_size_angstrom"]
-            write_full_size(folder / full, self.images[name], pixel, self.particle_box, "mask" in name)
         for name, content in self.texts.items():
             (folder / name).write_bytes(content)
         np.savez(folder / ARRAYS, **self.arrays)

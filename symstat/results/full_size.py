@@ -40,17 +40,21 @@ def resampling_matrix(
 def write_full_size(path: Path, volume: np.ndarray, pixel_angstrom: float, box: ParticleBox, is_mask: bool) -> None:
     """One section at a time, as a large box would not fit a memory budget."""
     matrix = resampling_matrix(len(volume), pixel_angstrom, box.size, box.pixel_angstrom, not is_mask)
-    with mrcfile.new_mmap(path, (box.size,) * 3, mrc_mode=2, overwrite=True) as blank:
-        blank.voxel_size, blank.header.label[0], start = box.pixel_angstrom, LABEL, int(blank.header.nbytes)
+    # Not through a memory map, as closing one waits for the disk.
+    with mrcfile.new(path, np.zeros((1, 1, 1), np.float32), overwrite=True) as single_voxel:
+        header = single_voxel.header.copy()
     moments = []
     with open(path, "r+b") as file:
-        file.seek(start)
+        file.seek(header.nbytes)
         for coarse in np.tensordot(matrix, volume.astype(np.float32), 1):
             section = matrix @ coarse @ matrix.T
             section = section.clip(0, 1) if is_mask else section * np.float32(box.spread)
             moments.append((section.min(), section.max(), section.mean(), (section**2).mean()))
             file.write(section.tobytes())
-    least, most, means, squares = np.transpose(moments)
-    with mrcfile.mmap(path, "r+") as done:
-        done.header.dmin, done.header.dmax, done.header.dmean = least.min(), most.max(), means.mean()
-        done.header.rms = np.sqrt(max(squares.mean() - means.mean() ** 2, 0))
+        least, most, means, squares = np.transpose(moments)
+        header.nx = header.ny = header.nz = header.mx = header.my = header.mz = box.size
+        header.cella, header.label[0] = (box.size * box.pixel_angstrom,) * 3, LABEL
+        header.dmin, header.dmax, header.dmean = least.min(), most.max(), means.mean()
+        header.rms = np.sqrt(max(squares.mean() - means.mean() ** 2, 0))
+        file.seek(0)
+        file.write(header.tobytes())

@@ -7,6 +7,7 @@ import pytest
 
 from symstat.errors import InputError
 from symstat.io import read_map, write_map, write_stack
+from symstat.results.full_size import ParticleBox, write_full_size
 
 VOLUME = np.random.default_rng(0).integers(-50, 50, (17, 17, 17)).astype(np.float32)
 
@@ -61,3 +62,13 @@ def test_refusals(tmp_path, data, voxel_size, kept_bytes, message):
     path.write_bytes(path.read_bytes()[:kept_bytes])
     with pytest.raises(InputError, match=f"map.mrc.*{message}"):
         read_map(path)
+
+
+@pytest.mark.parametrize("is_mask", [False, True])
+def test_a_map_on_the_particles_box_is_a_valid_file_with_true_statistics(tmp_path, is_mask):
+    path, volume = tmp_path / "full.mrc", np.random.default_rng(0).random((12, 12, 12))
+    write_full_size(path, volume, 5.0, ParticleBox(30, 2.0, 3.0), is_mask)
+    assert mrcfile.validate(path, print_file=io.StringIO())
+    full, pixel = read_map(path)
+    assert (full.shape, pixel) == ((30, 30, 30), 2.0)
+    assert not is_mask or full[15, 15, 15] == pytest.approx(volume[6, 6, 6])

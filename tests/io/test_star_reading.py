@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from symstat.errors import InputError
-from symstat.io import euler_degrees_to_poses, limits, read_particles, require_images
+from symstat.io import cells, euler_degrees_to_poses, limits, read_particles, require_images
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -269,3 +269,11 @@ def test_options_and_paths_that_cannot_apply(tmp_path):
 def test_too_many_rows_are_refused_before_any_is_parsed(tmp_path):
     with pytest.raises(InputError, match="more than 20,000,000 rows"):
         read(tmp_path, gzip.compress(TEXT.encode() + b"x\n" * (limits.MAX_ROWS + 200_000), compresslevel=1))
+
+
+@pytest.mark.parametrize(
+    "spelled, expected",
+    [("2.5 2.5 2.5", [2.5] * 3), ("1 2 1", [1, 2, 1]), ("1_0 1_0", [np.nan] * 2), ("inf inf", [np.nan] * 2)],
+)
+def test_a_column_that_ends_as_it_begins_is_read_like_any_other(spelled, expected):
+    np.testing.assert_array_equal(cells.numbers(cells.pack(spelled.encode().split())), expected)

@@ -74,7 +74,7 @@ class Results:
             "parameters": asdict(options),
             "warnings": [],
         }
-        Result(job, {**heading, **summary}, {}, arrays, images or {}).save_all_but_tables(folder)
+        Result(job, {**heading, **summary}, {}, arrays, images or {}).save_for_report(folder)
         return StoredResult(folder)
 
     def stats(self, compare=None, **changes):
