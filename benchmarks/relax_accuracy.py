@@ -101,14 +101,15 @@ def unordered(cases: Cases, chosen: Any) -> None:
 
 
 def peer(cases: Cases, chosen: Any) -> None:
+    """From a 20 A start with RELION's default regularisation, 15 iterations are too few to break the symmetry."""
     case = made(cases, "ruvb", "--refine --particles 4000", chosen.seed)[0]
     seconds, (out, _) = processor_seconds(lambda: cases.run("relax", case, "--sym C6"))
     print(f"relax: {seconds:.1f} s, mates {cases.score_complex('mates', case, out / 'particles.star'):.3f}", flush=True)
     relion("relion_reconstruct --i particles.star --o symmetric.mrc --sym C6 --ctf", case)
     theirs = relion(
         "relion_refine --i particles.star --ref symmetric.mrc --o ./relion --sym C1 --relax_sym C6 --K 1 --ctf "
-        "--ctf_corrected_ref --ini_high 20 --particle_diameter 180 --zero_mask --dont_check_norm --healpix_order 4 "
-        "--sigma_ang 2 --oversampling 1 --offset_range 3 --offset_step 2 --j 1 --preread_images "
+        "--ctf_corrected_ref --ini_high 10 --particle_diameter 180 --zero_mask --dont_check_norm --healpix_order 3 "
+        "--sigma_ang 3 --oversampling 1 --offset_range 2 --offset_step 2 --tau2_fudge 4 --j 1 --preread_images "
         f"--dont_combine_weights_via_disc --iter {chosen.iterations}",
         case,
     )
