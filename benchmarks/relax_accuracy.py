@@ -101,7 +101,7 @@ def unordered(cases: Cases, chosen: Any) -> None:
 
 
 def peer(cases: Cases, chosen: Any) -> None:
-    """From a 20 A start with RELION's default regularisation, 15 iterations are too few to break the symmetry."""
+    """RELION converges within 15 iterations at these settings. A peer that does not would flatter `relax`."""
     case = made(cases, "ruvb", "--refine --particles 4000", chosen.seed)[0]
     seconds, (out, _) = processor_seconds(lambda: cases.run("relax", case, "--sym C6"))
     print(f"relax: {seconds:.1f} s, mates {cases.score_complex('mates', case, out / 'particles.star'):.3f}", flush=True)
