@@ -13,6 +13,7 @@ import numpy as np
 from cases import Cases, parser, run_parts
 from false_findings import EXPERIMENTAL, PLANTED, experimental
 from inputs import require
+from scipy import stats
 from timing import ours, plain_thread_gain, subset
 
 MODELS = "groel_groes f1_atpase spike_one_up ruvb proteasome env_two_fv ms2_genome ms2_rna trpv5_ligand"
@@ -128,7 +129,10 @@ def scale(cases: Cases, chosen: Any) -> None:
     seconds, memory = np.transpose(turns)
     for (path, threads), own, peaks in zip(runs, seconds, memory):
         print(f"{path.name}, {threads} thread(s): {own.mean():.1f} s {own.round(1)}, {peaks.max():.2f} GB")
-    print(f"two threads gain {seconds[1].sum() / seconds[2].sum():.2f} {(seconds[1] / seconds[2]).round(2)}")
+    one, two = seconds[1:]
+    gain = one.sum() / two.sum()
+    error = stats.sem(one - gain * two) / two.mean()  # of a ratio of sums, to first order
+    print(f"two threads gain {gain:.3f}, standard error {error:.3f} {(one / two).round(2)}")
     print(f"plain matrix products gain {np.mean(plain):.2f} {np.round(plain, 2)}")
 
 
