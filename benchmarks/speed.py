@@ -145,8 +145,9 @@ def relaxation(cases: Cases, chosen: Any) -> None:
     if not count:
         return print(f"locate on the C7 case: symstat {own:.3g} s")
     relion("relion_reconstruct --i particles.star --o symmetric.mrc --sym C7 --ctf", case)
-    search = (
-        "--K 1 --ctf --ini_high 20 --healpix_order 4 --sigma_ang 2 --oversampling 1 --offset_range 3 --offset_step 2"
+    search = (  # the settings with which RELION converges in relax_accuracy.py; finer ones would flatter `locate`
+        "--K 1 --ctf --ctf_corrected_ref --ini_high 10 --tau2_fudge 4 --healpix_order 3 --sigma_ang 3 "
+        "--oversampling 1 --offset_range 2 --offset_step 2"
     )
     peer = refine(
         case,
