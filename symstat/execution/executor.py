@@ -133,7 +133,7 @@ class Executor:
 
     def progress(self, steps: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
         on_terminal = sys.stderr.isatty()
-        bar: Iterable[Item] = tqdm(
+        bar: Iterable[Item] = _Bar(
             steps,
             desc=label,
             total=total,
@@ -143,6 +143,12 @@ class Executor:
             bar_format="{desc:<22} {percentage:3.0f}%|{bar:24}| {elapsed}<{remaining}",
         )
         return bar
+
+
+class _Bar(tqdm):
+    def __del__(self) -> None:
+        if hasattr(self, "start_t"):  # tqdm sets it last, and fails to close a bar that Ctrl-C left half built
+            super().__del__()
 
 
 def _in_order(
