@@ -27,6 +27,11 @@ from symstat import PointGroup, read_particles
 from symstat.imaging.ctf import ctf_values
 
 FLAWS = ("neighbours", "ice", "preferred", "junk", "pose-errors")
+# With these, RELION's --relax_sym converges on RuvB within 15 iterations. A peer that does not would flatter symstat.
+RELAX_SYM_SETTINGS = (
+    "--K 1 --ctf --ctf_corrected_ref --ini_high 10 --tau2_fudge 4 --healpix_order 3 --sigma_ang 3 "
+    "--oversampling 1 --offset_range 2 --offset_step 2"
+)
 _HERE = Path(__file__).resolve().parent
 _PACKING = 38.0 * np.array(
     [[0, 0, 0], [1, 0, 0], [0.5, 0.87, 0], [0.5, 0.29, 0.82], [0.5, 0.29, -0.82], [0.5, -0.87, 0]]

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Callable
 
 import numpy as np
-from cases import Cases, parser, run_parts
+from cases import RELAX_SYM_SETTINGS, Cases, parser, run_parts
 from false_findings import EXPERIMENTAL, PLANTED, experimental
 from inputs import require
 from scipy import stats
@@ -102,15 +102,13 @@ def unordered(cases: Cases, chosen: Any) -> None:
 
 
 def peer(cases: Cases, chosen: Any) -> None:
-    """RELION converges within 15 iterations at these settings. A peer that does not would flatter `relax`."""
     case = made(cases, "ruvb", "--refine --particles 4000", chosen.seed)[0]
     seconds, (out, _) = processor_seconds(lambda: cases.run("relax", case, "--sym C6"))
     print(f"relax: {seconds:.1f} s, mates {cases.score_complex('mates', case, out / 'particles.star'):.3f}", flush=True)
     relion("relion_reconstruct --i particles.star --o symmetric.mrc --sym C6 --ctf", case)
     theirs = relion(
-        "relion_refine --i particles.star --ref symmetric.mrc --o ./relion --sym C1 --relax_sym C6 --K 1 --ctf "
-        "--ctf_corrected_ref --ini_high 10 --particle_diameter 180 --zero_mask --dont_check_norm --healpix_order 3 "
-        "--sigma_ang 3 --oversampling 1 --offset_range 2 --offset_step 2 --tau2_fudge 4 --j 1 --preread_images "
+        "relion_refine --i particles.star --ref symmetric.mrc --o ./relion --sym C1 --relax_sym C6 "
+        f"{RELAX_SYM_SETTINGS} --particle_diameter 180 --zero_mask --dont_check_norm --j 1 --preread_images "
         f"--dont_combine_weights_via_disc --iter {chosen.iterations}",
         case,
     )

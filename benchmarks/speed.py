@@ -16,7 +16,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import mrcfile
 import numpy as np
-from cases import Cases, parser
+from cases import RELAX_SYM_SETTINGS, Cases, parser
 from scaling import million, scale, wide
 from scipy import fft
 from scipy.optimize import linear_sum_assignment
@@ -145,13 +145,9 @@ def relaxation(cases: Cases, chosen: Any) -> None:
     if not count:
         return print(f"locate on the C7 case: symstat {own:.3g} s")
     relion("relion_reconstruct --i particles.star --o symmetric.mrc --sym C7 --ctf", case)
-    search = (  # the settings with which RELION converges in relax_accuracy.py; finer ones would flatter `locate`
-        "--K 1 --ctf --ctf_corrected_ref --ini_high 10 --tau2_fudge 4 --healpix_order 3 --sigma_ang 3 "
-        "--oversampling 1 --offset_range 2 --offset_step 2"
-    )
     peer = refine(
         case,
-        f"--i particles.star --ref symmetric.mrc --sym C1 --relax_sym C7 {search} --iter {count}",
+        f"--i particles.star --ref symmetric.mrc --sym C1 --relax_sym C7 {RELAX_SYM_SETTINGS} --iter {count}",
     )
     stars = (case / "timed-locate" / "particles.star", case / "relion" / f"run_it{count:03d}_data.star")
     right = [cases.score("mates", case, star) for star in stars]
