@@ -36,6 +36,19 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
+class _Once(argparse.Action):
+    """A later number or word overrides an earlier one, and says so. A second place, list or file is refused, as the
+    user means both."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        given = vars(namespace).setdefault("given_options", {})
+        if given.setdefault(self.dest, values) != values:
+            if isinstance(values, (list, tuple)) or self.metavar in ("MRC", "FILE"):
+                parser.error(f"{option_string} is given twice, and takes one value. Run once for each")
+            logging.getLogger("symstat").warning("%s is given twice. The last counts: %s.", option_string, values)
+        setattr(namespace, self.dest, values)
+
+
 def _range_of(rules: Any) -> str:
     bounded = rules.get("least") is not None and rules.get("most", math.inf) < 1e5
     return f"; {rules['least']:g} to {rules['most']:g}" if bounded else ""
@@ -52,6 +65,7 @@ def _add_options(parser: Any, options: type, leave_out: Sequence[str] = ()) -> N
         parser.add_argument(
             flag,
             dest=item.name,
+            action=_Once,
             type=rules["kind"],
             default=item.default,
             required=item.default == "" and (item.name != "sym" or options is SimulateOptions),

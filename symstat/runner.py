@@ -20,7 +20,8 @@ from symstat.execution.workspace import Workspace
 from symstat.io import ImageStacks, Particles, read_particles, require_images, symbol_for_source
 from symstat.io.locations import ImageLocations
 from symstat.io.refinement import recorded_symmetry
-from symstat.io.writing import completed_optics, warn_of_lacking_optics
+from symstat.io.stacks import first_group_sampling
+from symstat.io.writing import completed_optics, warn_of_dropped_terms, warn_of_lacking_optics
 from symstat.jobs import job_of
 from symstat.jobs.input_checks import collected_warnings, ready_to_move
 from symstat.options import (
@@ -100,6 +101,7 @@ def _write_result(
         ready_to_move(particles if job.every_row else particles.unique_images()),
     )
     warn_of_lacking_optics(particles, completed_optics(particles))
+    warn_of_dropped_terms(particles)
     stacks = [require_images(particles)] if job.reads_images else []
     inputs += [str(file) for own in stacks for file in own.files]
     key = _checkpoint_key([job.name, parameters], inputs, particles)
@@ -129,8 +131,11 @@ def _finish_image_job(
     blank = particles.file_rows[np.asarray(result.summary["left_out_rows"], int) - 1] - 1
     result.summary["left_out_rows"] = np.flatnonzero(np.isin(locations.first_row_of_each(), blank)) + 1
     usable = np.searchsorted(particles.file_rows, result.arrays["rows"] + 1)
-    spread = float(np.median(stacks.take(usable[:: len(usable) // 20 + 1]).read().std(axis=(1, 2))))
-    result.particle_box = ParticleBox(stacks.box, float(particles.pixel_size_angstrom[0]), spread)
+    box, pixel = first_group_sampling(particles, stacks)
+    alike = usable[(stacks.boxes[usable] == box) & (particles.pixel_size_angstrom[usable] == pixel)]
+    sample = alike if len(alike) else usable
+    spread = np.median([stacks.take([row]).read().std() for row in sample[:: len(sample) // 20 + 1]])
+    result.particle_box = ParticleBox(box, pixel, float(spread))
     add_next_steps(result, particles, stacks, out)
 
 

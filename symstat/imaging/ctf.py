@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 
 @dataclass(frozen=True)
 class CtfParameters:
-    """One value per particle in every field. Underfocus is positive."""
+    """One value per particle in every field. Underfocus is positive. Images that are `corrected` have no CTF left."""
 
     defocus_u_angstrom: np.ndarray
     defocus_v_angstrom: np.ndarray
@@ -22,9 +22,14 @@ class CtfParameters:
     scale: np.ndarray
     phase_flipped: np.ndarray
     premultiplied: np.ndarray
+    corrected: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+
+    def __post_init__(self) -> None:
+        if not np.size(self.corrected):
+            object.__setattr__(self, "corrected", np.zeros(np.shape(self.premultiplied), bool))
 
     def take(self, rows: np.ndarray) -> CtfParameters:
-        return CtfParameters(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return CtfParameters(*(getattr(self, item.name)[rows] for item in fields(self)))
 
 
 def ctf_values(ctf: CtfParameters, frequencies: np.ndarray) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import ndimage
 
@@ -11,7 +13,6 @@ from symstat.imaging.grid import (
     Grid,
     analysed_images,
     analysis_waves,
-    fourier_rows,
     synthesis_waves,
     synthesised_images,
 )
@@ -22,14 +23,28 @@ _WARPED_IMAGES = 8  # at once; they are oversampled
 
 def crop_map(volume: np.ndarray, pixel_angstrom: float, grid: Grid) -> np.ndarray:
     """A cubic [z, y, x] map with that pixel size, Fourier-cropped or padded to the (size, size, size) working grid."""
-    forward = fourier_rows(grid, len(volume), pixel_angstrom)
-    frequencies = np.arange(1 - grid.size // 2, grid.size // 2)
-    resolved = np.abs(frequencies) / grid.field_angstrom < 0.5 / pixel_angstrom
-    backward = fourier_rows(grid, grid.size, grid.pixel_angstrom).conj().T * resolved / grid.size
-    matrix = (backward @ forward).real.astype(np.float32)
-    for _ in range(3):
-        volume = np.tensordot(volume, matrix, axes=(0, 1))
+    return placed_map(volume, np.full(3, pixel_angstrom), np.full(3, -(len(volume) // 2) * pixel_angstrom), grid)
+
+
+def placed_map(volume: np.ndarray, voxel_angstrom: np.ndarray, corner_angstrom: np.ndarray, grid: Grid) -> np.ndarray:
+    """A [z, y, x] map of any shape on the grid, and zero where it does not reach.
+
+    Its voxels have the size (x, y, z), and the first lies at `corner_angstrom` from the grid's centre.
+    """
+    for count, voxel, corner in zip(volume.shape, voxel_angstrom[::-1], corner_angstrom[::-1]):
+        volume = np.tensordot(volume, _resampling_matrix(grid, count, float(voxel), float(corner)), axes=(0, 1))
     return volume
+
+
+@lru_cache(maxsize=64)
+def _resampling_matrix(grid: Grid, count: int, voxel_angstrom: float, first_angstrom: float) -> np.ndarray:
+    positions = (first_angstrom + np.arange(count) * voxel_angstrom) / grid.field_angstrom
+    inside = (positions > -0.5 - 1e-6) & (positions < 0.5 - 1e-6)
+    frequencies = np.arange(1 - grid.size // 2, grid.size // 2)
+    frequencies = frequencies[np.abs(frequencies) / grid.field_angstrom < 0.5 / voxel_angstrom]
+    forward = np.exp(-2j * np.pi * np.outer(frequencies, positions)) * inside * voxel_angstrom / grid.field_angstrom
+    backward = np.exp(2j * np.pi * np.outer(np.arange(grid.size) / grid.size - 0.5, frequencies))
+    return (backward @ forward).real.astype(np.float32)
 
 
 @fast_kernel

@@ -25,7 +25,7 @@ def new_particles(
     *,
     image_names: Sequence[str] | None,
     pixel_size_angstrom: float | np.ndarray,
-    box: int,
+    box: int | np.ndarray,
     origins_angstrom: np.ndarray | None = None,
     ctf: CtfParameters | None = None,
     half_sets: np.ndarray | None = None,
@@ -77,4 +77,5 @@ def _ctf_columns(ctf: CtfParameters) -> dict[str, np.ndarray]:
         labels.AMPLITUDE_CONTRAST: ctf.amplitude_contrast,
         labels.PHASE_FLIPPED: np.asarray(ctf.phase_flipped, bool),
         labels.PREMULTIPLIED: np.asarray(ctf.premultiplied, bool),
+        **({labels.CTF_CORRECTED: np.asarray(ctf.corrected, bool)} if np.any(ctf.corrected) else {}),
     }

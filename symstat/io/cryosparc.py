@@ -40,6 +40,13 @@ _NAMES_IN_FILE = {
     labels.IMAGE_SIGN: "blob/sign",
 }
 _ABERRATIONS = {"ctf/tilt_A": 2, "ctf/trefoil_A": 2, "ctf/tetra_A": 4}
+_NOT_CONVERTED = {
+    "ctf/tilt_A": "beam tilt",
+    "ctf/shift_A": "the beam tilt's shift",
+    "ctf/trefoil_A": "trefoil",
+    "ctf/tetra_A": "tetrafoil",
+    "ctf/anisomag": "anisotropic magnification",
+}
 _MULTI = "alignments3D_multi"
 _LOCATION = ("location/center_x_frac", "location/center_y_frac", "location/micrograph_shape")
 _LONGEST_ROTATION_RADIANS = 1e4
@@ -88,7 +95,17 @@ def read_cryosparc(
         names_in_file=_NAMES_IN_FILE,
     )
     several = tuple(notes[:1]) * (len(alignments.groups) > 1)
-    return replace(without_optical_columns(particles), dataset=dataset, warnings=(*several, *particles.warnings))
+    dropped = [
+        words
+        for name, words in _NOT_CONVERTED.items()
+        if name in dataset and dataset.numbers(name, *dataset.shape(name)).any()
+    ]
+    return replace(
+        without_optical_columns(particles),
+        dataset=dataset,
+        warnings=(*several, *particles.warnings),
+        dropped_terms=tuple(dropped),
+    )
 
 
 class Alignments:

@@ -167,7 +167,9 @@ def _belong_together(main: str, passthrough: str) -> bool:
     ):
         return True
     job, other_job = (re.findall(r"(?:^|_)J(\d+)_", name)[:1] for name in (main, passthrough))
-    subset, other_subset = (re.findall(r"(class|split)_0*(\d+)", name) for name in (main, passthrough))
+    subset, other_subset = (
+        re.findall(r"(class|split|cluster|series|component)_0*(\d+)", name) for name in (main, passthrough)
+    )
     output, other_output = (
         re.findall(r"particles_(selected|excluded|rejected|unused)", n) for n in (main, passthrough)
     )

@@ -21,6 +21,7 @@ _LARGEST_ANGLE_DEGREES = 1e6
 _LARGEST_SHIFT = 1e5
 _LARGEST_DEFOCUS_ANGSTROM = 1e7
 _LARGEST_DEFOCUS_MICRONS = 20
+_LEAST_PHASE_PLATE_RADIANS = 0.1
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
@@ -168,6 +169,7 @@ def _ctf(values: _Values) -> CtfParameters | None:
         scale=values.within(labels.CTF_SCALE, 1e5, default=1),
         phase_flipped=values.flag(labels.PHASE_FLIPPED),
         premultiplied=values.flag(labels.PREMULTIPLIED),
+        corrected=values.flag(labels.CTF_CORRECTED),
     )
 
 
@@ -190,7 +192,22 @@ def _doubts(values: _Values, angles: np.ndarray, halves: np.ndarray, ctf: CtfPar
         notes.append(f"Values of {values.name(labels.HALF_SET)} other than 1 and 2 count as no half set.")
     if ctf is None:
         notes.append("The file gives no defocus, so the images are taken to have no CTF.")
+    elif values.name(labels.PHASE_SHIFT) == labels.PHASE_SHIFT and (shifts := _radian_like(values, ctf)):
+        notes.append(
+            f"The phase shifts of a whole optics group are between {shifts[0]:.2f} and {shifts[1]:.2f}. They are read "
+            f"as degrees, as {labels.PHASE_SHIFT} is defined, but look like radians, which cisTEM's export writes. If "
+            "a phase plate was used, multiply the column by 57.3 and run again: as it is, maps and masses are wrong."
+        )
     return notes
+
+
+def _radian_like(values: _Values, ctf: CtfParameters) -> tuple[float, float] | None:
+    """The range of the first optics group's phase shifts that only makes sense in radians."""
+    for row in np.unique(values.optics_rows):
+        shifts = ctf.phase_shift_degrees[values.optics_rows == row]
+        if np.abs(shifts).max() <= 2 * np.pi and np.median(np.abs(shifts)) > _LEAST_PHASE_PLATE_RADIANS:
+            return float(shifts.min()), float(shifts.max())
+    return None
 
 
 def _notes(values: _Values) -> list[str]:

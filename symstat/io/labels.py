@@ -41,6 +41,7 @@ SPHERICAL_ABERRATION = "rlnSphericalAberration"
 AMPLITUDE_CONTRAST = "rlnAmplitudeContrast"
 PHASE_FLIPPED = "rlnCtfDataArePhaseFlipped"
 PREMULTIPLIED = "rlnCtfDataAreCtfPremultiplied"
+CTF_CORRECTED = "rlnCtfDataAreCtfCorrected"
 MAGNIFICATION_MATRIX = ("rlnMagMat00", "rlnMagMat01", "rlnMagMat10", "rlnMagMat11")
 BEAM_TILT = ("rlnBeamTiltX", "rlnBeamTiltY")
 ZERNIKE = ("rlnOddZernike", "rlnEvenZernike")
@@ -48,6 +49,7 @@ ZERNIKE = ("rlnOddZernike", "rlnEvenZernike")
 # What RELION 3.1 looks for in the optics table, and older files keep with each particle.
 OF_OPTICS = (
     *(PIXEL_SIZE, BOX, VOLTAGE, SPHERICAL_ABERRATION, AMPLITUDE_CONTRAST, PHASE_FLIPPED, PREMULTIPLIED),
+    CTF_CORRECTED,
     *MAGNIFICATION_MATRIX,
     *BEAM_TILT,
 )

@@ -50,6 +50,7 @@ class Particles:
     other_tables: tuple[Table, ...] = ()
     dataset: Dataset | None = None  # of a .cs file, whose rows `file_rows` count
     warnings: tuple[str, ...] = ()  # for image jobs, whose conclusion they can change
+    dropped_terms: tuple[str, ...] = ()  # optical terms of a .cs file that `table` and `optics` lack
 
     def __len__(self) -> int:
         return len(self.poses)
@@ -88,6 +89,13 @@ class Particles:
             table=self.table.take(picked),
             file_rows=self.file_rows[picked],
         )
+
+    def magnified(self, points_angstrom: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Where the anisotropic magnification of those rows shows (n, 2) points of their ideal images."""
+        if self.magnification is None:
+            return points_angstrom
+        # RELION's matrix acts on frequencies, so its transpose acts on positions.
+        return np.einsum("nji,nj->ni", self.magnification[rows], points_angstrom)
 
     def without(self, unwanted: Sequence[str]) -> Particles:
         """Less those particle columns."""

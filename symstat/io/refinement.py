@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _MOST_BYTES = 50_000_000
+_SYMBOL = re.compile(r"[CD][0-9]+|[TO]|I[0-9]?", re.IGNORECASE)
 _RELION_DATA = re.compile(r"(.*?)(_it\d+)?_data\.star(\.gz)?")
 
 
@@ -58,7 +59,8 @@ def _cryosparc_symmetry(particles: Path) -> Recorded | None:
         chosen = job["params_spec"] if "params_spec" in job else job["spec"]["params"]
         for name, value in chosen.items():
             value = value["value"] if isinstance(value, dict) else value
-            if name.endswith("symmetry") and isinstance(value, str):
+            # Other parameters end alike, such as the method of refine_relax_symmetry.
+            if name.endswith("symmetry") and isinstance(value, str) and _SYMBOL.fullmatch(value.strip()):
                 return Recorded(value, file)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         pass

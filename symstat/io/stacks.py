@@ -28,7 +28,10 @@ _PIXEL_SIZES_ANGSTROM = (0.01, 1000)
 
 @dataclass(frozen=True, eq=False)
 class ImageStacks:
-    """Where each image lies. It holds no open file, so it can be shared by threads and sent to other machines."""
+    """Where each image lies. It holds no open file, so it can be shared by threads and sent to other machines.
+
+    Optics groups may differ in box. `box` is then the largest, and `boxes` has each image's own.
+    """
 
     box: int
     files: tuple[Path, ...]
@@ -39,15 +42,23 @@ class ImageStacks:
     def __len__(self) -> int:
         return len(self.sections)
 
+    @property
+    def boxes(self) -> np.ndarray:
+        """(n,) pixels across each image."""
+        return np.array([layout.width for layout in self.layouts], int)[self.file_indices]
+
     def take(self, rows: np.ndarray | Sequence[int] | slice) -> ImageStacks:
         """The images at some indices, in that order, or under a mask, with only the files that they need."""
         picked = row_indices(rows, len(self))
         needed, file_indices = np.unique(self.file_indices[picked], return_inverse=True)
         files, layouts = tuple(self.files[index] for index in needed), tuple(self.layouts[index] for index in needed)
-        return ImageStacks(self.box, files, layouts, file_indices.astype(np.int32), self.sections[picked])
+        box = max((layout.width for layout in layouts), default=self.box)
+        return ImageStacks(box, files, layouts, file_indices.astype(np.int32), self.sections[picked])
 
     def read(self) -> np.ndarray:
         """(n, box, box) float32 images in row order, with the values that the files hold."""
+        if any(layout.width != self.box for layout in self.layouts):
+            raise InputError("These images differ in box, so they make no one array. Take each of `boxes` by itself.")
         images = np.empty((len(self), self.box, self.box), np.float32)
         order = np.lexsort((self.sections, self.file_indices))
         bounds = np.searchsorted(self.file_indices[order], np.arange(len(self.files) + 1))
@@ -96,18 +107,15 @@ def require_images(particles: Particles) -> ImageStacks:
     first_rows = np.unique(locations.stacks, return_index=True)[1]
     files = _find_files(particles, locations, first_rows)
     layouts = [_square_layout(particles, path, row) for path, row in zip(files, first_rows)]
-    box = layouts[0].width
-    for layout, row in zip(layouts, first_rows):
-        if layout.width != box:
-            cause = f"has a box of {layout.width} pixels, but {files[0]} has {box}"
-            raise _refusal(particles, row, f"{cause}. Extract all particles in one box size, or run each size apart")
+    boxes = np.array([layout.width for layout in layouts])[locations.stacks]
+    _check_one_box_per_group(particles, boxes, files, locations)
     _check_indices(particles, locations, layouts)
-    _check_stated_box(particles, box)
+    _check_stated_box(particles, boxes)
     for oddity, count in Counter(layout.oddity for layout in layouts if layout.oddity).items():
         example = next(path for path, layout in zip(files, layouts) if layout.oddity == oddity)
         log.warning("%d of the stacks, such as %s, have %s. They are read all the same.", count, example, oddity)
     sections = (locations.numbers - 1).clip(min=0).astype(np.int32)
-    return ImageStacks(box, tuple(files), tuple(layouts), locations.stacks.astype(np.int32), sections)
+    return ImageStacks(int(boxes.max()), tuple(files), tuple(layouts), locations.stacks.astype(np.int32), sections)
 
 
 def _place(particles: Particles, row: int | np.integer) -> str:
@@ -188,12 +196,44 @@ def _check_indices(particles: Particles, locations: ImageLocations, layouts: lis
         raise _refusal(particles, row, f"{cause}. Name images as in 1@stack.mrcs; subtomograms are not supported")
 
 
-def _check_stated_box(particles: Particles, box: int) -> None:
+def _check_one_box_per_group(
+    particles: Particles, boxes: np.ndarray, files: list[Path], locations: ImageLocations
+) -> None:
+    _, first_rows, groups = np.unique(particles.optics_groups, return_index=True, return_inverse=True)
+    differs = boxes != boxes[first_rows][groups]
+    if differs.any():
+        row = differs.argmax()
+        first = first_rows[groups[row]]
+        cause = f"has a box of {boxes[row]} pixels, but {files[locations.stacks[first]]} has {boxes[first]}"
+        raise _refusal(particles, row, f"{cause}. Give each box an optics group of its own, with its pixel size")
+
+
+def _check_stated_box(particles: Particles, boxes: np.ndarray) -> None:
     if labels.BOX not in particles.optics:
         return
     stated = particles.optics.numbers(labels.BOX)[optics_rows(particles.path, particles.table, particles.optics)]
-    differs = (stated > 0) & (stated != box)
+    differs = (stated > 0) & (stated != boxes)
     if differs.any():
         row = differs.argmax()
-        cause = f"has a box of {box} pixels where the particle file says {stated[row]:g}, so its pixel size is in doubt"
-        raise _refusal(particles, row, f"{cause}. Give the matching stacks, or correct the box and the pixel size")
+        cause = f"has a box of {boxes[row]} pixels where the particle file says {stated[row]:g}"
+        remedy = "Give the matching stacks, or correct the box and the pixel size"
+        raise _refusal(particles, row, f"{cause}, so its pixel size is in doubt. {remedy}")
+
+
+def samplings(boxes: np.ndarray, pixel_sizes_angstrom: np.ndarray) -> list[tuple[int, float, np.ndarray]]:
+    """Each distinct box and pixel size, with the rows that have it."""
+    return [
+        (int(box), float(pixel), np.flatnonzero((boxes == box) & (pixel_sizes_angstrom == pixel)))
+        for box in np.unique(boxes)
+        for pixel in np.unique(pixel_sizes_angstrom[boxes == box])
+    ]
+
+
+def first_group_sampling(particles: Particles, stacks: ImageStacks) -> tuple[int, float]:
+    """The box and the pixel size of the optics table's first group, which RELION wants a reference to have."""
+    rows = optics_rows(particles.path, particles.table, particles.optics)
+    if rows.min() > 0 and labels.BOX in particles.optics and labels.PIXEL_SIZE in particles.optics:
+        box, pixel = (particles.optics.numbers(label)[0] for label in (labels.BOX, labels.PIXEL_SIZE))
+        if limits.MIN_BOX <= box <= limits.MAX_BOX and 0 < pixel < np.inf:  # RELION heeds it even without particles
+            return int(box), float(pixel)
+    return int(stacks.boxes[rows.argmin()]), float(particles.pixel_size_angstrom[rows.argmin()])

@@ -83,6 +83,7 @@ def write_in_parts(path: PathLike, parts: Iterable[Changes], rewrite: bool = Fal
     optics = _completed_optics(particles, table, stacks)
     if warn:
         warn_of_lacking_optics(particles, optics)
+        warn_of_dropped_terms(particles)
     tables = [*particles.other_tables, optics, table]
     with replacing(path) as scratch, open(scratch, "wb") as file:
         write_star(file, tables, comments, (_changed_table(part, rewrite) for part in remaining))
@@ -169,4 +170,14 @@ def warn_of_lacking_optics(particles: Particles, optics: Table) -> None:
             "Neither %s nor a stack gives %s. Add that to the optics table of the output before using it in RELION.",
             particles.path,
             ", ".join(lacking),
+        )
+
+
+def warn_of_dropped_terms(particles: Particles) -> None:
+    if particles.dropped_terms:
+        log.warning(
+            "The STAR files lack these terms of %s: %s. The .cs files keep them. Go on from those in cryoSPARC, or "
+            "refine these terms again in RELION before you expect the same resolution.",
+            particles.path,
+            ", ".join(particles.dropped_terms),
         )

@@ -41,7 +41,7 @@ _LEAST_PER_HALF = 20  # for a test
 def classify(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: ClassifyOptions
 ) -> Result:
-    grid = choose_grid(particles, stacks.box, options.resolution_angstrom)
+    grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom)
     _check_counts(len(particles), options)
     if options.mask_radius_angstrom and not 3 <= options.mask_radius_angstrom / grid.pixel_angstrom <= grid.size / 2:
         raise InputError(

@@ -15,6 +15,7 @@ from symstat.jobs import export, locate, relax, subunits
 from symstat.jobs.analysis import Analysis, analysed
 from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import check_operators, prepare
+from symstat.jobs.user_maps import UserMaps
 from symstat.models.local.region import Region
 from symstat.models.rivals import Rival, is_compact
 from symstat.models.states.thresholds import RADIUS_ANGSTROM
@@ -34,7 +35,7 @@ _SEARCHES = 3  # each gets its part of the significance
 def explore(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: ExploreOptions
 ) -> Result:
-    grid = choose_grid(particles, stacks.box, options.resolution_angstrom, LEAST_WORKING_SIZE)
+    grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom, LEAST_WORKING_SIZE)
     check_operators(group, "Exploring")
     if len(particles) < max(_LEAST_PARTICLES, options.classes or 0):
         raise InputError(
@@ -58,13 +59,13 @@ def _answer(analysis: Analysis, result: Result, options: ExploreOptions) -> None
         LocateOptions(**shared, classes=options.classes),
         RelaxOptions(**shared, classes=options.classes),
     )
-    for_states = SubunitsOptions(**shared)
+    for_states, no_maps = SubunitsOptions(**shared), UserMaps(grid)
 
     def answered(kind: str, job: str, used: ImageOptions) -> None:
         log.info("The kind is: %s.", kind)
         result.summary.update(kind=kind, answered_by=job, answer_parameters=asdict(used), **describe_rival(Rival()))
 
-    whole = relax.search_structure(analysis, relax.request_of(len(analysis.particles), grid, group, for_whole))
+    whole = relax.search_structure(analysis, relax.request_of(len(analysis.particles), no_maps, group, for_whole))
     ordered = whole.verdict.kind == ORDERED
     spread = (
         ordered and whole.found.start != "feature" and not is_compact(analysis.searched, analysis.split[0], whole.found)
@@ -79,7 +80,7 @@ def _answer(analysis: Analysis, result: Result, options: ExploreOptions) -> None
         result.summary["whole_particle_gain"] = None
         return answered("feature", "locate", for_site)
     if not ordered or whole.rival.job or (site and site.rival.job == "subunits"):
-        request = subunits.request_of(len(analysis.particles), grid, group, for_states)
+        request = subunits.request_of(len(analysis.particles), no_maps, group, for_states)
         states = subunits.search_states(analysis, request)
         if states.found.judgement.p_value < request.significance and not (ordered and states.rival.job):
             subunits.conclude(analysis, result, states, for_states)

@@ -73,7 +73,7 @@ def recentred(table: Table, position_angstrom: np.ndarray) -> Table:
     if particles.ctf is not None:
         columns["rlnDefocusU"] = particles.ctf.defocus_u_angstrom - offsets[:, 2]
         columns["rlnDefocusV"] = particles.ctf.defocus_v_angstrom - offsets[:, 2]
-    return Table(particles, table.poses, columns, particles.origins_angstrom - offsets[:, :2])
+    return Table(particles, table.poses, columns, particles.origins_angstrom - particles.magnified(offsets[:, :2]))
 
 
 def _resolution(frequencies: np.ndarray, correlation: np.ndarray) -> float:

@@ -16,6 +16,7 @@ from symstat.execution.workspace import Workspace
 from symstat.imaging.cropping import crop_images, suited_box, synthesised_crops
 from symstat.imaging.grid import soft_edge
 from symstat.imaging.projection import Projector
+from symstat.imaging.resample import warped_spectra
 from symstat.io import ImageStacks, Particles, labels
 from symstat.io.maps import start_stack
 from symstat.io.optics import optics_rows
@@ -54,7 +55,7 @@ class _Task:
 
 
 def _box(particles: Particles, stacks: ImageStacks, options: ExtractOptions) -> int:
-    return options.extract_box or suited_box(particles.pixel_size_angstrom.min(), stacks.box)
+    return options.extract_box or suited_box(particles.pixel_size_angstrom.min(), int(stacks.boxes.min()))
 
 
 def _check_room(work: Workspace, count: int, box: int) -> None:
@@ -98,15 +99,13 @@ def extract(
             particles.poses[rows] @ chosen.matrices[chosen.operators[part]],
             particles.pixel_size_angstrom[rows],
         )
-        at = poses[:, :2] @ site_angstrom
-        at = at if particles.magnification is None else np.einsum("nji,nj->ni", particles.magnification[rows], at)
-        at -= particles.origins_angstrom[rows]
+        at = particles.magnified(poses[:, :2] @ site_angstrom, rows) - particles.origins_angstrom[rows]
         shifts = np.rint(at / pixel[:, None])
         return poses, shifts.astype(int), at - shifts * pixel[:, None]
 
     def task(part: np.ndarray) -> _Task:
         rows, owners = np.unique(chosen.rows[part], return_inverse=True)
-        batch = StackBatch.of(particles, stacks, rows, None)
+        batch = StackBatch.of(particles, stacks, rows, particles.magnification)
         return _Task(batch, owners, *placed(part)[:2], start + 4 * box**2 * int(part[0]))
 
     per_particle = count / len(np.unique(chosen.rows))
@@ -126,19 +125,34 @@ def extract(
     result.summary["extracted"] = {"count": count, "box": box, "subtracted": options.subtract}
 
 
-def _write_crops(path: str, box: int, sign: int, rest: Projector | None, task: _Task) -> None:
-    batch, owners = task.batch, task.owners
-    images = batch.stacks.read() * (sign * batch.sign[:, None, None]).astype(np.float32)
-    crops = crop_images(images, owners, task.shifts, box)
+def _crops(box: int, sign: int, rest: Projector | None, task: _Task, whole_box: int) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the task's sub-particles come from images of that box, and their crops."""
+    batch, alike = task.batch, np.flatnonzero(task.batch.stacks.boxes == whole_box)
+    rows = np.flatnonzero(np.isin(task.owners, alike))
+    owners, shifts = task.owners[rows], task.shifts[rows]
+    images = batch.stacks.take(alike).read() * (sign * batch.sign[alike, None, None]).astype(np.float32)
+    sources = np.searchsorted(alike, owners)
+    crops = crop_images(images, sources, shifts, box)
     if rest is not None:
         grid, pixel = rest.grid, batch.pixel_size_angstrom[owners]
         # The map has the units of images that were scaled to unit variance, and then to the working pixels.
-        scales = images.std(axis=(1, 2))[owners] * grid.pixel_angstrom / pixel
-        spectra = rest.project(task.poses) * recorded_ctfs(batch, grid)[owners] * scales[:, None].astype(np.float32)
-        spectra = grid.shifted(spectra, -batch.origins_angstrom[owners] - task.shifts * pixel[:, None])
-        inside = crop_images(np.ones_like(images[:1]), 0 * owners, task.shifts, box, 0.0)
+        scales = (images.std(axis=(1, 2))[sources] * grid.pixel_angstrom / pixel).astype(np.float32)
+        spectra = rest.project(task.poses[rows])
+        if batch.magnification is not None:
+            spectra = warped_spectra(spectra, grid, np.linalg.inv(batch.magnification[owners].transpose(0, 2, 1)))
+        spectra *= recorded_ctfs(batch, grid)[owners] * scales[:, None]
+        spectra = grid.shifted(spectra, -batch.origins_angstrom[owners] - shifts * pixel[:, None])
+        inside = crop_images(np.ones_like(images[:1]), 0 * owners, shifts, box, 0.0)
         for size in np.unique(pixel):
             crops[pixel == size] -= synthesised_crops(spectra[pixel == size], grid, box, size) * inside[pixel == size]
+    return rows, crops
+
+
+def _write_crops(path: str, box: int, sign: int, rest: Projector | None, task: _Task) -> None:
+    crops = np.empty((len(task.owners), box, box), np.float32)
+    for whole_box in np.unique(task.batch.stacks.boxes):
+        rows, own = _crops(box, sign, rest, task, whole_box)
+        crops[rows] = own
     with open(path, "r+b") as stack:
         stack.seek(task.offset_bytes)
         stack.write(crops.tobytes())

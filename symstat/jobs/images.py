@@ -19,6 +19,7 @@ from symstat.imaging.resample import warped_spectra
 from symstat.imaging.scaling import standardise
 from symstat.imaging.spectra import Raw
 from symstat.io import ImageStacks, Particles
+from symstat.io.stacks import samplings
 
 log = logging.getLogger(__name__)
 
@@ -57,10 +58,13 @@ class ImageSet:
         return [both[((self.half_sets[self.rows] == number) & chosen)[order]] for number in (1, 2)]
 
 
-def choose_grid(particles: Particles, box: int, resolution_angstrom: float | None, least_default: int = 64) -> Grid:
-    """The field of the commonest pixel size, sampled just finely enough."""
-    sizes, counts = np.unique(particles.pixel_size_angstrom, return_counts=True)
-    field = float(box * sizes[counts.argmax()])
+def choose_grid(
+    particles: Particles, box: int | np.ndarray, resolution_angstrom: float | None, least_default: int = 64
+) -> Grid:
+    """The commonest field of view, sampled just finely enough. `box` is that of all images, or of each."""
+    sizes = particles.pixel_size_angstrom
+    fields, counts = np.unique(box * sizes, return_counts=True)
+    field = float(fields[counts.argmax()])
     finest = int(field / sizes.max() + 1e-6) // 2 * 2
     if resolution_angstrom is None:
         size = min(
@@ -170,9 +174,9 @@ def read_spectra(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Spectra of the images scaled to unit variance, times their `sign`; and which of them are usable."""
     spectra, usable = np.empty((len(stacks), len(grid.indices)), np.complex64), np.empty(len(stacks), bool)
-    spreads, step = sign * pixel_size_angstrom / grid.pixel_angstrom, max(_READ_BYTES // (4 * stacks.box**2), 1)
-    for pixel in set(pixel_size_angstrom.tolist()):
-        for rows in split(np.flatnonzero(pixel_size_angstrom == pixel), step):
+    spreads = sign * pixel_size_angstrom / grid.pixel_angstrom
+    for box, pixel, alike in samplings(stacks.boxes, pixel_size_angstrom):
+        for rows in split(alike, max(_READ_BYTES // (4 * box**2), 1)):
             images = stacks.take(rows).read()
             usable[rows] = standardise(images, spreads[rows])
             spectra[rows] = grid.to_spectra(images, pixel)
@@ -193,6 +197,7 @@ def recorded_ctfs(batch: StackBatch, grid: Grid) -> np.ndarray:
     ctfs, multiplied = ctf_values(batch.ctf, grid.frequencies), batch.ctf.premultiplied.astype(bool)
     flipped = batch.ctf.phase_flipped.astype(bool)
     ctfs[flipped], ctfs[multiplied] = np.abs(ctfs[flipped]), ctfs[multiplied] ** 2
+    ctfs[batch.ctf.corrected.astype(bool)] = 1
     return ctfs
 
 

@@ -17,7 +17,8 @@ from symstat.jobs.analysis import Analysis, analysed
 from symstat.jobs.export_site import export_site
 from symstat.jobs.extraction import Subparticles, check_extraction, extract
 from symstat.jobs.images import choose_grid
-from symstat.jobs.preparation import map_on_grid, prepare
+from symstat.jobs.preparation import prepare
+from symstat.jobs.user_maps import UserMaps
 from symstat.models.judgement import VARIATION
 from symstat.models.local.region import Region
 from symstat.models.local.search import search_spacing_pixels
@@ -38,14 +39,14 @@ _LEAST_PARTICLES = 50
 def locate(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: LocateOptions
 ) -> Result:
-    grid = choose_grid(particles, stacks.box, options.resolution_angstrom)
+    grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom)
     _check(particles, grid, group, options)
-    mask = map_on_grid(options.search_mask, grid) if options.search_mask else None
-    region = Region(grid, options.radii_angstrom, mask)
+    user_maps = UserMaps.of(particles, stacks, grid)
+    region = Region(grid, options.radii_angstrom, user_maps.mask(options.search_mask, "--search-mask", 1))
     _allowed_points(region, group)
     check_extraction(work, particles, stacks, options, 1)
     fit_to_budget(work, len(particles), grid)
-    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)))
+    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)), user_maps)
     result = prepared.result("locate", particles, unsearched())
     result.arrays.update(search_points=np.zeros((0, 3)), search_evidence=np.zeros(0))
     with analysed(work, result, particles, stacks, prepared, group, options.seed) as analysis:

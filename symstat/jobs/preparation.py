@@ -13,12 +13,11 @@ from symstat.errors import InputError
 from symstat.execution.records import RecordFile
 from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
-from symstat.imaging.reconstruction import ball_mask
-from symstat.imaging.resample import crop_map
 from symstat.imaging.spectra import Whitened
-from symstat.io import ImageStacks, Particles, read_map
+from symstat.io import ImageStacks, Particles
 from symstat.io.cryosparc import explicit_symbol
 from symstat.jobs.images import ImageSet, coarse_default_warning, load_images
+from symstat.jobs.user_maps import UserMaps
 from symstat.models.consensus.fit import Consensus, ResidualsOnRead, fit_consensus
 from symstat.models.rivals import Rival
 from symstat.options import ImageOptions
@@ -76,25 +75,6 @@ def check_operators(group: PointGroup, work: str) -> None:
         )
 
 
-def mask_on_grid(path: str | None, grid: Grid) -> np.ndarray | None:
-    mask = np.clip(map_on_grid(path, grid), 0, 1) * ball_mask(grid) if path else None
-    if mask is not None and (mask > 0.5).sum() < 27:
-        raise InputError(f"--mask is over 0.5 in under 27 voxels of {grid.pixel_angstrom:.1f} A. Give a larger mask.")
-    return mask
-
-
-def map_on_grid(path: str, grid: Grid) -> np.ndarray:
-    """A user's map or mask, resampled. Without a pixel size in its header, it is taken to span the images' field."""
-    volume, pixel = read_map(path)
-    pixel = pixel or grid.field_angstrom / len(volume)
-    if not 1 / 3 < pixel * len(volume) / grid.field_angstrom < 3:
-        raise InputError(
-            f"{path} spans {pixel * len(volume):.0f} A, but the images span {grid.field_angstrom:.0f} A. "
-            "Correct the pixel size in its header."
-        )
-    return crop_map(volume, pixel, grid)
-
-
 def prepare(
     work: Workspace,
     particles: Particles,
@@ -103,13 +83,15 @@ def prepare(
     group: PointGroup,
     options: ImageOptions,
     wanted: np.ndarray,
+    user_maps: UserMaps | None = None,
 ) -> Prepared:
-    """Read the images of the `wanted` rows onto the grid, and fit their consensus."""
+    """Read the images of the `wanted` rows onto the grid, fit their consensus, and check the user's masks by it."""
     if len(particles) < _LEAST_PARTICLES:
         raise InputError(
             f"{particles.path} has {len(particles)} particles. This needs {_LEAST_PARTICLES} at the least."
         )
-    reference = map_on_grid(options.symmetric_map, grid) if options.symmetric_map else None
+    user_maps = user_maps or UserMaps.of(particles, stacks, grid)
+    reference = user_maps.map(options.symmetric_map)
     images = load_images(work, particles, stacks, grid, wanted, options.seed)
     fit = partial(
         fit_consensus, work, images.raw, images.halves, grid, group, reference, options.contrast, options.seed
@@ -118,6 +100,7 @@ def prepare(
     consensus.model.projector.fourier_volume(True, work.threads)
     _log_consensus(consensus)
     work.keep_on_refusal()
+    user_maps.check_masks(consensus.model.projector.volume)
     warnings = [_symmetry_warning(group, consensus.better_symbol)] if consensus.better_symbol else []
     if consensus.power_over_noise > _NEARLY_NOISE_FREE:
         warnings.append(

@@ -12,13 +12,13 @@ import numpy as np
 from symstat.errors import InputError
 from symstat.execution.memory import fit_to_budget
 from symstat.execution.workspace import Workspace
-from symstat.imaging.grid import Grid
 from symstat.imaging.reconstruction import ball_mask
 from symstat.io import ImageStacks, Particles
 from symstat.jobs.analysis import Analysis, analysed
 from symstat.jobs.export_structure import export_structure, export_variation
 from symstat.jobs.images import choose_grid
-from symstat.jobs.preparation import check_operators, map_on_grid, mask_on_grid, prepare
+from symstat.jobs.preparation import check_operators, prepare
+from symstat.jobs.user_maps import UserMaps
 from symstat.models.rivals import Rival, rival_of_structure
 from symstat.models.states.search import Request as StatesRequest
 from symstat.models.whole import thresholds
@@ -41,11 +41,12 @@ _LEAST_PARTICLES = 100
 def relax(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: RelaxOptions
 ) -> Result:
-    grid = choose_grid(particles, stacks.box, options.resolution_angstrom, thresholds.LEAST_WORKING_SIZE)
-    request = request_of(len(particles), grid, group, options)
+    grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom, thresholds.LEAST_WORKING_SIZE)
+    user_maps = UserMaps.of(particles, stacks, grid)
+    request = request_of(len(particles), user_maps, group, options)
     in_memory = min(len(particles), thresholds.FINAL_PARTICLES) * 24 * len(grid.indices)
     fit_to_budget(work, len(particles), grid, shared_bytes=in_memory + 400 * options.structures * grid.size**3)
-    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)))
+    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)), user_maps)
     result = prepared.result("relax", particles, describe_verdict(None, group))
     with analysed(work, result, particles, stacks, prepared, group, options.seed, keep_raw=True) as analysis:
         if analysis is not None:
@@ -90,16 +91,18 @@ def conclude(analysis: Analysis, result: Result, outcome: Outcome, options: Rela
             export_variation(result, found.model)
 
 
-def request_of(count: int, grid: Grid, group: PointGroup, options: RelaxOptions) -> Request:
+def request_of(count: int, user_maps: UserMaps, group: PointGroup, options: RelaxOptions) -> Request:
     """Refuses all that can be known to fail before the images are read."""
+    grid = user_maps.grid
     check_operators(group, "Relaxing")
     if count < max(_LEAST_PARTICLES * options.structures, options.classes or 0):
         raise InputError(
             f"There are {count} particles. Relaxing needs {_LEAST_PARTICLES} for each structure, and no fewer "
             "than --classes."
         )
-    mask = mask_on_grid(options.mask, grid)
-    start = split_start(map_on_grid(options.start, grid) * ball_mask(grid), group) if options.start else None
+    mask = user_maps.mask(options.mask, "--mask")
+    given = user_maps.map(options.start)
+    start = None if given is None else split_start(given * ball_mask(grid), group)
     finest = 2 * round(grid.field_angstrom / (options.search_resolution_angstrom or 2 * grid.pixel_angstrom))
     if not 16 <= finest <= grid.size:
         raise InputError(

@@ -17,7 +17,8 @@ from symstat.jobs.analysis import Analysis, analysed
 from symstat.jobs.export_states import export_states
 from symstat.jobs.extraction import check_extraction
 from symstat.jobs.images import choose_grid
-from symstat.jobs.preparation import check_operators, mask_on_grid, prepare
+from symstat.jobs.preparation import check_operators, prepare
+from symstat.jobs.user_maps import UserMaps
 from symstat.models.rivals import Rival, rival_of_states
 from symstat.models.states import thresholds
 from symstat.models.states.final import fit_final
@@ -39,11 +40,12 @@ _SUBUNIT_BYTES = 40
 def subunits(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: SubunitsOptions
 ) -> Result:
-    grid = choose_grid(particles, stacks.box, options.resolution_angstrom, whole_thresholds.LEAST_WORKING_SIZE)
-    request = request_of(len(particles), grid, group, options)
+    grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom, whole_thresholds.LEAST_WORKING_SIZE)
+    user_maps = UserMaps.of(particles, stacks, grid)
+    request = request_of(len(particles), user_maps, group, options)
     check_extraction(work, particles, stacks, options, 0 if options.extract_states else group.order)
     fit_memory(work, len(particles), grid, group, options.states)
-    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)))
+    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)), user_maps)
     result = prepared.result("subunits", particles, describe_search(None, 0.0))
     with analysed(work, result, particles, stacks, prepared, group, options.seed) as analysis:
         if analysis is not None:
@@ -89,8 +91,9 @@ def conclude(analysis: Analysis, result: Result, outcome: Outcome, options: Subu
     export_states(analysis, result, final, fine if options.resolution_angstrom is None else None, options)
 
 
-def request_of(count: int, grid: Grid, group: PointGroup, options: SubunitsOptions) -> Request:
+def request_of(count: int, user_maps: UserMaps, group: PointGroup, options: SubunitsOptions) -> Request:
     """Refuses all that can be known to fail before the images are read."""
+    grid = user_maps.grid
     check_operators(group, "Classifying subunits")
     if count < _LEAST_PARTICLES * (options.states - 1):
         raise InputError(f"There are {count} particles. Subunit states need {_LEAST_PARTICLES} for each further state.")
@@ -102,7 +105,7 @@ def request_of(count: int, grid: Grid, group: PointGroup, options: SubunitsOptio
             f"--site lies {np.linalg.norm(site):.0f} A from the centre, and the box ends at "
             f"{grid.field_angstrom / 2:.0f} A. Give angstroms from the centre of the map, not from its corner."
         )
-    mask = mask_on_grid(options.mask, grid)
+    mask = user_maps.mask(options.mask, "--mask")
     if mask is not None and covers_all_copies(mask, group):
         log.info("The mask covers all subunits alike, so the site is sought within it.")
     return Request(site, mask, options.states, options.significance, options.seed)

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 REPORT, ARRAYS = "report.html", "arrays.npz"
+_NOT_INDEPENDENT = "Not an independent half map: no gold-standard FSC"
 _FOR_REFINEMENT = re.compile(r"(asymmetric\d*|state\d+|standard|standard_mask|mask)\.mrc")
 
 
@@ -109,9 +110,11 @@ class Result:
     def save_for_report(self, folder: Path) -> None:
         """All other files, so that the report can be drawn while those are written."""
         for name, image in self.images.items():
-            write = write_stack if name.endswith(".mrcs") else write_map
             pixel = self.pixel_sizes_angstrom.get(name, self.summary["pixel_size_angstrom"])
-            write(folder / name, image.astype(np.float32), pixel)
+            if name.endswith(".mrcs"):
+                write_stack(folder / name, image, pixel)
+            else:
+                write_map(folder / name, image, pixel, note=_NOT_INDEPENDENT if name.startswith("half") else "")
         for name, path in self.files.items():
             path.replace(folder / name)
         for name, content in self.texts.items():

@@ -27,8 +27,8 @@ def fill_set(output: Any, particles: Particles, links: Path) -> None:
     """Append every particle. Stacks that Scipion could not use as they are named get a link in `links`."""
     stacks = require_images(particles)
     names = _stack_names(stacks, links)
-    sampling = float(particles.pixel_size_angstrom[0])
-    whole, by_group = acquisitions_of(particles, stacks.box)
+    boxes, sampling = stacks.boxes, float(particles.pixel_size_angstrom[0])
+    whole, by_group = acquisitions_of(particles, boxes)
     output.setSamplingRate(sampling)
     output.setAcquisition(whole)
     output.setAlignmentProj()
@@ -54,7 +54,7 @@ def fill_set(output: Any, particles: Particles, links: Path) -> None:
         for scalar, values in cells:
             scalar.set(values[row])
         output.append(particle)
-    output.setDim((stacks.box, stacks.box, 1))
+    output.setDim((int(boxes[0]), int(boxes[0]), 1))
 
 
 def _stack_names(stacks: ImageStacks, links: Path) -> list[str]:

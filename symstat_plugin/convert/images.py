@@ -11,7 +11,8 @@ import numpy as np
 from pwem.emlib.image import ImageHandler
 
 from symstat.errors import InputError
-from symstat.io import read_map, write_map
+from symstat.io import write_map
+from symstat.io.maps import MapFile, read_map_file
 from symstat.results.full_size import resampling_matrix as resampling_matrix
 
 _TYPE_SUFFIX = re.compile(r":[A-Za-z0-9]{2,4}$")
@@ -62,11 +63,20 @@ def convert_images(locations: Sequence[tuple[int, str]], path: Path, box: int, p
 
 
 def convert_volume(volume: Any, path: Path) -> None:
-    """Write a Scipion volume as MRC. Its sampling rate in the project overrules that of its file's header."""
-    index, name = volume.getLocation()
-    in_stack = index > 1 or name.endswith(".stk")
-    values = read_with_scipion(index, name) if in_stack or needs_conversion(name) else read_map(plain_path(name))[0]
-    write_map(path, values, volume.getSamplingRate())
+    """Write a Scipion volume as MRC. Its sampling rate in the project overrules that of its file's header, and so does
+    its origin, unless that is only Scipion's default of a centred box."""
+    (index, name), sampling = volume.getLocation(), volume.getSamplingRate()
+    if index > 1 or name.endswith(".stk") or needs_conversion(name):
+        found = MapFile(Path(name), read_with_scipion(index, name))
+    else:
+        found = read_map_file(plain_path(name))
+    corner, centred = found.corner_angstrom(sampling), -(found.sides // 2) * sampling
+    shifts = np.array(volume.getShiftsFromOrigin()) if volume.hasOrigin() else centred
+    if np.abs(shifts - centred).max() > sampling:
+        corner = shifts
+    elif np.ptp(found.sides) and not corner.any():
+        corner = centred
+    write_map(path, found.values, sampling, origin_angstrom=corner.tolist())
 
 
 def resampled(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:

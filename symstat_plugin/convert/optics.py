@@ -6,6 +6,7 @@ import shlex
 from functools import lru_cache
 from typing import Any, Dict, Sequence
 
+import numpy as np
 from pwem.objects import Acquisition
 
 from symstat.io import Particles, cells, labels
@@ -63,15 +64,20 @@ class OpticsCollector:
         return of_set if self._set_is_newer and of_set else own
 
 
-def acquisitions_of(particles: Particles, box: int) -> tuple[Acquisition, dict[int, Acquisition]]:
-    """That of the set, with the whole table, and that of each optics group, with its own row."""
+def acquisitions_of(particles: Particles, box: int | np.ndarray) -> tuple[Acquisition, dict[int, Acquisition]]:
+    """That of the set, with the whole table, and that of each optics group, with its own row.
+
+    `box` is that of all particles, or of each.
+    """
+    boxes = dict(zip(particles.optics_groups.tolist(), np.broadcast_to(box, len(particles)).tolist()))
     table = {label: cells.texts(label, column) for label, column in particles.optics.columns.items()}
     rows = {}
     for values in zip(*table.values()):
-        row = {**_USUAL_MICROSCOPE, labels.DIMENSIONALITY: "2", **dict(zip(table, values)), labels.BOX: str(box)}
+        row = {**_USUAL_MICROSCOPE, labels.DIMENSIONALITY: "2", **dict(zip(table, values))}
         # The RELION plugin takes a column's type from its first row.
         row.update({label: str(float(row[label])) for label in (*_USUAL_MICROSCOPE, labels.PIXEL_SIZE)})
         group = int(float(row[labels.OPTICS_GROUP]))
+        row[labels.BOX] = str(boxes.get(group, row.get(labels.BOX, max(boxes.values()))))
         rows[group] = {labels.OPTICS_GROUP_NAME: f"opticsGroup{group}", **row}
     first = rows[int(particles.optics_groups[0])]
     return _acquisition(first, list(rows.values())), {group: _acquisition(row, [row]) for group, row in rows.items()}

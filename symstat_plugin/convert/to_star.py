@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from array import array
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Mapping, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from symstat.errors import InputError
 from symstat.imaging.ctf import CtfParameters
 from symstat.io import Particles, cells, labels, new_particles
+from symstat.io.image_headers import read_stack_layout
 from symstat_plugin.convert.geometry import from_matrices, pose_source
 from symstat_plugin.convert.images import convert_images, needs_conversion, plain_path
 from symstat_plugin.convert.optics import PIXEL_SCALE, OpticsCollector, OpticsRow
@@ -109,7 +111,7 @@ def with_readable_images(content: SetContent, stack: Path) -> SetContent:
 
 
 def as_particles(content: SetContent, columns: Mapping[str, np.ndarray] | None = None) -> Particles:
-    values, pixel_sizes = content.values, content.sampling_angstrom * content.values[PIXEL_SCALE]
+    values, (boxes, pixel_sizes) = content.values, _samplings(content)
     poses, origins_pixels = from_matrices(content.matrices)
     stacks = {name: _stack_name(name) for name in {name for _, name in content.locations}}
     given = {ITEM_ID: content.ids, labels.OPTICS_GROUP: content.optics_numbers + 1, **(columns or {})}
@@ -122,13 +124,29 @@ def as_particles(content: SetContent, columns: Mapping[str, np.ndarray] | None =
         poses,
         image_names=[f"{index:06d}@{stacks[name]}" if index else plain_path(name) for index, name in content.locations],
         pixel_size_angstrom=pixel_sizes,
-        box=content.box,
+        box=boxes,
         origins_angstrom=origins_pixels * pixel_sizes[:, None],
         ctf=_ctf(content),
         half_sets=values["_rlnRandomSubset"],
         columns=given,
     )
     return replace(_with_aberrations(particles, content), source=content.source)
+
+
+def _samplings(content: SetContent) -> tuple[np.ndarray, np.ndarray]:
+    """Each particle's box and pixel size. A set has one of each, and its optics table is stale after a resizing, so a
+    group's own count only where its stack bears them out."""
+    boxes = np.full(len(content.ids), content.box)
+    pixel_sizes = content.sampling_angstrom * content.values[PIXEL_SCALE]
+    for number, first in zip(*np.unique(content.optics_numbers, return_index=True)):
+        row, name = content.optics[number], content.locations[first][1]
+        stated = float(row.get(labels.BOX, content.box))
+        if stated != content.box and labels.PIXEL_SIZE in row and not needs_conversion(name):
+            with suppress(InputError):  # a job that needs no images does not fail on a missing stack
+                if read_stack_layout(Path(plain_path(name))).width == stated:
+                    members = content.optics_numbers == number
+                    boxes[members], pixel_sizes[members] = stated, float(row[labels.PIXEL_SIZE])
+    return boxes, pixel_sizes
 
 
 def _stack_name(name: str) -> str:
@@ -158,6 +176,7 @@ def _ctf(content: SetContent) -> CtfParameters | None:
         scale=content.values["_rlnCtfScalefactor"],
         phase_flipped=(_optical(content, labels.PHASE_FLIPPED, 0) > 0) | content.phase_flipped,
         premultiplied=_optical(content, labels.PREMULTIPLIED, 0) > 0,
+        corrected=_optical(content, labels.CTF_CORRECTED, 0) > 0,
     )
 
 

@@ -68,6 +68,8 @@ class ImageJobProtocol(JobProtocol):
             for name in _VOLUME_FIELDS
             if (volume := self.getAttributeValue(name)) is not None
         ]
+        given = [volume for name in _VOLUME_FIELDS if (volume := self.getAttributeValue(name)) is not None]
+        volumes += [volume.getShiftsFromOrigin() for volume in given if volume.hasOrigin()]
         self._insertFunctionStep(self.convertVolumesStep, digest(volumes), needsGPU=False)
         return [volumes, self._stack_stamps(converted=False)]
 

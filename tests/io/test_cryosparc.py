@@ -1,10 +1,14 @@
+import json
+
 import formats
+import known
 import numpy as np
 import pytest
 
 from symstat import PointGroup
 from symstat.errors import InputError
 from symstat.io import poses_to_euler_degrees, read_particles, require_images, symbol_for_source, write_particles
+from symstat.io.refinement import recorded_symmetry
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -80,6 +84,7 @@ def test_the_main_file_wins_and_poses_may_come_from_the_passthrough(tmp_path, sa
         ("J24_005_particles", "J24_passthrough_particles", "J2_passthrough_particles"),
         ("cryosparc_P1_J24_005_particles", "P1_J24_passthrough_particles", "P1_J24_passthrough_micrographs"),
         ("J3_class_01_00062_particles", "J3_passthrough_particles_class_1", "J3_passthrough_particles_class_0"),
+        ("J5_cluster_001_particles", "J5_passthrough_particles_cluster_1", "J5_passthrough_particles_cluster_0"),
         ("J3_00062_particles", "J3_passthrough_particles_all_classes", "J3_passthrough_particles_class_0"),
         ("virus", "virus_passthrough", "phage_passthrough"),
     ],
@@ -176,3 +181,19 @@ def test_symbols_follow_the_program_that_refined():
         assert symbol_for_source(symbol, "relion") == symbol
     two_fold_on_y = np.diag([-1, 1, -1])
     assert any(np.allclose(g, two_fold_on_y) for g in PointGroup.parse(symbol_for_source("D7", "cryosparc")).matrices)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_symmetry_of_a_job_is_not_its_way_to_relax_it(tmp_path, order):
+    values = [("refine_relax_symmetry", {"value": "marginalization"}), ("refine_symmetry", {"value": "C4"})]
+    (tmp_path / "job.json").write_text(json.dumps({"params_spec": dict(values[::order])}))
+    assert recorded_symmetry(tmp_path / "J42_005_particles.cs").value == "C4"
+
+
+def test_terms_that_a_star_file_cannot_keep_are_named_in_the_summary(tmp_path, fields):
+    fields["ctf/tilt_A"], fields["ctf/anisomag"] = np.full((12, 2), 30.0), np.full((12, 4), 0.004)
+    path = formats.write_cs(tmp_path / "particles.cs", fields)
+    summary = known.run("stats", path, tmp_path / "out", "--sym", "C2", "--method", "local")
+    assert any(
+        "STAR files lack" in said and "beam tilt, anisotropic magnification" in said for said in summary["warnings"]
+    )

@@ -15,7 +15,8 @@ from scipy.spatial.transform import Rotation
 
 from symstat import InputError, PointGroup
 from symstat.imaging.ctf import ctf_values
-from symstat.io import read_map, read_particles, require_images, write_map, write_particles
+from symstat.io import new_particles, read_map, read_particles, require_images, write_map, write_particles
+from symstat.io.maps import read_map_file
 from symstat_plugin.convert import images
 from symstat_plugin.convert.from_star import fill_set
 from symstat_plugin.convert.to_star import as_particles, read_set, with_readable_images
@@ -244,3 +245,39 @@ def test_a_volume_has_the_pixel_size_of_the_project(tmp_path, monkeypatch, name)
     images.convert_volume(volume, Path("out.mrc"))
     np.testing.assert_array_equal(read_map("out.mrc")[0], values)
     assert read_map("out.mrc")[1] == 2.5
+
+
+@pytest.mark.parametrize(
+    ("in_header", "in_project", "expected"),
+    [
+        ((20, 30, 10), None, (50, 75, 25)),
+        ((20, 30, 10), (5, -60, 0), (5, -60, 0)),
+        ((0, 0, 0), None, (-15, -12.5, -10)),
+    ],
+)
+def test_a_cropped_volume_keeps_its_place(tmp_path, in_header, in_project, expected):
+    write_map(tmp_path / "crop.mrc", np.ones((8, 10, 12)), 1.0, origin_angstrom=in_header)
+    volume = Volume(location=str(tmp_path / "crop.mrc"))
+    volume.setSamplingRate(2.5)
+    volume.setOrigin(volume.getOrigin(force=True))  # as an import does
+    if in_project:
+        volume.setShiftsInOrigin(*in_project)
+    images.convert_volume(volume, tmp_path / "out.mrc")
+    np.testing.assert_allclose(read_map_file(tmp_path / "out.mrc").origin_angstrom, expected)
+
+
+def test_optics_groups_keep_their_own_boxes_and_correction(sample):
+    particles, small = sample[0], np.arange(12) % 2 == 1
+    for box in (16, 20):
+        mrcfile.write(f"box{box}.mrcs", np.ones((12, box, box), np.float32))
+    merged = new_particles(
+        particles.poses,
+        image_names=[f"{row + 1}@box{16 if small[row] else 20}.mrcs" for row in range(12)],
+        pixel_size_angstrom=np.where(small, 5.0, 4.0),
+        box=np.where(small, 16, 20),
+        ctf=replace(particles.ctf, corrected=small),
+    )
+    after = as_read(as_set(merged))
+    np.testing.assert_array_equal(require_images(after).boxes, np.where(small, 16, 20))
+    np.testing.assert_allclose(after.pixel_size_angstrom, merged.pixel_size_angstrom)
+    np.testing.assert_array_equal(after.ctf.corrected, small)

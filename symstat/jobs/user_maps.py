@@ -1,0 +1,82 @@
+"""The maps and masks that a user gives, on the working grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Sequence
+
+import numpy as np
+
+from symstat.errors import InputError
+from symstat.imaging.grid import Grid
+from symstat.imaging.maps import protein_body
+from symstat.imaging.reconstruction import ball_mask
+from symstat.imaging.resample import placed_map, spiral_directions
+from symstat.io import ImageStacks, Particles
+from symstat.io.maps import MapFile, read_map_file, require_contrast
+from symstat.io.placement import placement
+from symstat.io.stacks import samplings
+
+_REACH_ANGSTROM = 40.0  # a bound protein, which the symmetric map hardly shows, starts nearer than this
+
+
+@dataclass
+class UserMaps:
+    """`boxes` are the particles' distinct boxes with their pixel sizes. `masks` are those read so far, by name."""
+
+    grid: Grid
+    boxes: Sequence[tuple[int, float]] = ()
+    masks: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @staticmethod
+    def of(particles: Particles, stacks: ImageStacks, grid: Grid) -> UserMaps:
+        return UserMaps(grid, [own[:2] for own in samplings(stacks.boxes, particles.pixel_size_angstrom)])
+
+    def _on_grid(self, found: MapFile) -> np.ndarray:
+        return placed_map(found.values, *placement(found, self.boxes, self.grid.field_angstrom), self.grid)
+
+    def map(self, path: str | None) -> np.ndarray | None:
+        if not path:
+            return None
+        found = read_map_file(path)
+        require_contrast(found)
+        volume = self._on_grid(found)
+        if not volume.any():
+            raise InputError(f"By its header, {path} lies outside the particles' box. Correct its origin.")
+        return volume
+
+    def mask(self, path: str | None, flag: str, least_voxels: int = 27) -> np.ndarray | None:
+        """Between 0 and 1, within the ball that the images see."""
+        if not path:
+            return None
+        found, name, pixel = read_map_file(path), f"{flag} {path}", self.grid.pixel_angstrom
+        if found.values.max() <= 0.5:
+            raise InputError(f"{name} is empty: no voxel is over 0.5. Give a mask that is 1 inside and 0 outside.")
+        whole = np.clip(self._on_grid(found), 0, 1)
+        mask = self.masks[name] = whole * ball_mask(self.grid)
+        if mask.sum() <= 0.1 * whole.sum() and (mask > 0.5).sum() < least_voxels:
+            raise InputError(
+                f"{name} misses the particle: it lies more than {self.grid.field_angstrom / 2:.0f} A from the centre "
+                "of the box. Check the origin and the pixel size in its header."
+            )
+        if (mask > 0.5).sum() < least_voxels:
+            raise InputError(f"{name} is over 0.5 in under {least_voxels} voxels of {pixel:.1f} A. Give a larger mask.")
+        return mask
+
+    def check_masks(self, symmetric_map: np.ndarray) -> None:
+        """Refuse a mask that lies far outside the particle's convex hull, which takes in the inside of a shell."""
+        if not self.masks:
+            return
+        directions, centre = spiral_directions(100).T.astype(np.float32), self.grid.size // 2
+
+        def heights(voxels: np.ndarray) -> np.ndarray:
+            return (np.argwhere(voxels) - centre).astype(np.float32) @ directions * self.grid.pixel_angstrom
+
+        hull = heights(protein_body(symmetric_map, self.grid)).max(axis=0)
+        for name, mask in self.masks.items():
+            gap = (heights(mask > 0.5) - hull).max(axis=1).min()
+            if gap > _REACH_ANGSTROM:
+                raise InputError(
+                    f"{name} misses the particle: it comes no nearer than {gap:.0f} A. Check the origin and the pixel "
+                    "size in its header, and that it was made on this refinement's map."
+                )
