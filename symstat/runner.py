@@ -31,10 +31,10 @@ from symstat.options import (
     StatsOptions,
 )
 from symstat.report.background import BackgroundReport
+from symstat.results.chimerax import SCRIPT, SHAPES, write_view
 from symstat.results.folder import Result, StoredResult
 from symstat.results.full_size import ParticleBox
 from symstat.results.next_steps import add_next_steps
-from symstat.results.scene import SCRIPT, chimerax_script, scene_of
 from symstat.sources import package_digest
 from symstat.symmetry import PointGroup
 
@@ -113,12 +113,12 @@ def _write_result(
         result.summary["warnings"] = list(dict.fromkeys([*result.summary["warnings"], *warnings]))
         if stacks and locations is not None:
             _finish_image_job(result, particles, stacks[0], locations, Path(out))
-        result.texts.update({SCRIPT: b""} if "directions" in result.arrays else {})
+        result.texts.update({SCRIPT: b"", SHAPES: b""} if "directions" in result.arrays else {})
         result.save_for_report(folder)
         report.start(folder)
         result.save_for_refinement(folder, Path(out))
         if SCRIPT in result.texts:  # it is drawn from the stored result
-            (folder / SCRIPT).write_text(chimerax_script(scene_of(StoredResult(folder))), encoding="utf-8")
+            write_view(StoredResult(folder))
         del result
         sync_files(folder)  # while the report is being drawn
         report.finish(folder)
@@ -130,6 +130,7 @@ def _finish_image_job(
     """`locations` are those of all rows of the file."""
     blank = particles.file_rows[np.asarray(result.summary["left_out_rows"], int) - 1] - 1
     result.summary["left_out_rows"] = np.flatnonzero(np.isin(locations.first_row_of_each(), blank)) + 1
+    result.summary["analysed_count"] = len(particles) - len(blank)
     usable = np.searchsorted(particles.file_rows, result.arrays["rows"] + 1)
     box, pixel = first_group_sampling(particles, stacks)
     alike = usable[(stacks.boxes[usable] == box) & (particles.pixel_size_angstrom[usable] == pixel)]

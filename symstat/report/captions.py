@@ -35,8 +35,8 @@ _FIXED = {
     "copies": "The estimated share of particles that carry 0, 1, 2 or more copies of the feature, on places that the "
     "symmetry makes equivalent. A particle's new pose puts one of its copies on the site.",
     "fsc": "How well two maps, each made without symmetry from half of the particles, agree at each level of detail. "
-    "The resolution is where a curve falls under 0.143. Both half maps hold the same symmetric part, which raises "
-    "the curves, so they are no gold-standard resolution. Take that from a refinement of the new poses.",
+    "Both maps hold the same symmetric part, which raises the curves. So where a curve falls under 0.143 is no "
+    "gold-standard resolution. Take that from a refinement of the new poses.",
 }
 
 

@@ -53,7 +53,7 @@ _KINDS = {
     "counts": _Kind("Subunits in a state per particle", draw_counts, (10, 3.4)),
     "arrangements": _Kind("Arrangements", draw_arrangements, (10, 4)),
     "certainty": _Kind("Confidence in each subunit", draw_certainty, (10, 3.4)),
-    "fsc": _Kind("Agreement of the half maps (FSC)", draw_fsc, (10, 3.6)),
+    "fsc": _Kind("Agreement of the halves (FSC, not gold standard)", draw_fsc, (10, 3.6)),
 }
 
 

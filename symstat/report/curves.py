@@ -80,7 +80,7 @@ def draw_fsc(figure: Figure, result: StoredResult) -> None:
         lowest = min(lowest, values.min())
     axes.axhline(_FSC_THRESHOLD, color=INK, linestyle=":", linewidth=1, label=f"{_FSC_THRESHOLD}")
     axes.set(xlim=(0, frequencies[-1]), ylim=(lowest - 0.03, 1.03))
-    label_chart(axes, "Spatial frequency (1/Å), with the resolution", "Fourier shell correlation")
+    label_chart(axes, "Spatial frequency (1/Å), with the resolution", "FSC, not gold standard")
     axes.xaxis.set_major_formatter(lambda value, _: f"{value:g} ({1 / value:.3g} Å)" if value > 0 else "0")
     key_above(axes)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from symstat import __version__
 from symstat.report.presentation import presentation_of
-from symstat.report.words import counted
+from symstat.report.words import analysed_count, counted
 
 REFERENCE = (
     "Zhang, Q., Bao, C., Lin, H. and Hu, M. Averaging Orientations with Molecular Symmetry in Cryo-EM. "
@@ -15,9 +15,10 @@ REFERENCE = (
 
 
 def methods(summary: dict[str, Any]) -> str:
+    analysed = analysed_count(summary)
     opening = (
-        f"{counted(summary['particle_count'], 'particle')} refined with {summary['symmetry']} symmetry "
-        f"{'was' if summary['particle_count'] == 1 else 'were'} analysed with symstat "
+        f"{counted(analysed, 'particle')} refined with {summary['symmetry']} symmetry "
+        f"{'was' if analysed == 1 else 'were'} analysed with symstat "
         f"{summary.get('symstat_version', __version__)}."
     )
     return " ".join([opening, *presentation_of(summary).methods(summary, summary["parameters"])])

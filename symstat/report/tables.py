@@ -21,8 +21,8 @@ _FILES = {
     "symmetric.mrc": "The map with symmetry imposed",
     "asymmetric.mrc": "The map without symmetry, from the assigned poses",
     "difference.mrc": "What the asymmetric map has over the symmetric one",
-    "half1.mrc": "First half map",
-    "half2.mrc": "Second half map",
+    "half1.mrc": "The map of half set 1. It is not independent of the other, so it is not for post-processing.",
+    "half2.mrc": "The same of half set 2",
     "mask.mrc": "Soft mask round what breaks the symmetry, for a local refinement",
     "variation.mrc": "How much the particles vary at each place",
     "standard.star": "The particles, with poses in the standard frame of their true symmetry",
@@ -48,6 +48,7 @@ _FILES = {
     "state#.cs": "The subunits in state #, for cryoSPARC",
     "next_steps.txt": "The commands for the next steps",
     "view.cxc": "Opens the 3D view in ChimeraX",
+    "view.bild": "The axes and viewing directions that it draws",
     "summary.json": "All parameters and results",
     "arrays.npz": "The data behind the figures",
 }

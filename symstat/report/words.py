@@ -11,6 +11,13 @@ def counted(number: int, singular: str, plural: str = "") -> str:
     return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
 
 
+def analysed_count(summary: dict[str, Any]) -> int:
+    """The particles that have a usable image. Earlier results list only the rows that have none."""
+    if "analysed_count" in summary:
+        return summary["analysed_count"]
+    return summary["particle_count"] - len(summary.get("left_out_rows", ()))
+
+
 def percent(share: float) -> str:
     """Rounding never turns "nearly all" into 100%, or "a few" into 0%."""
     if 0 < share < 0.005:

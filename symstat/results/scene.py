@@ -10,7 +10,6 @@ from scipy import ndimage
 
 from symstat.results.folder import StoredResult, difference_name
 
-SCRIPT = "view.cxc"
 GREY, MORE, LESS, VARYING = "#c8c8c8", "#ff9d00", "#1f77e0", "#b455d9"
 AXIS_COLOURS = {2: "#555555", 3: "#009e73"}
 OTHER_AXES = "#d62728"
@@ -112,35 +111,3 @@ def _panels(result: StoredResult) -> tuple[dict[str, list[Surface]], int]:
         varying = replace(_signed(result, "variation.mrc")[0], name="varies most", colour=VARYING)
         return {"": [_body(result, "symmetric.mrc", 0.3), varying]}, len(_FRACTIONS) - 1
     return {"": [_body(result, "symmetric.mrc", 1.0)]}, 2
-
-
-def chimerax_script(scene: Scene) -> str:
-    """It names only the result's own files, from its own folder, so no text of the user's gets into it."""
-    lines, model = ["# Open this file in ChimeraX.", "set bgColor white"], 0
-
-    def point(values: np.ndarray) -> str:
-        return ",".join(f"{value:.2f}" for value in values)
-
-    across = np.cross([0, 0, 1], scene.towards)
-    for place, surfaces in enumerate(scene.panels.values()):
-        offset = 2.6 * scene.radius_angstrom * place * across / np.linalg.norm(across)
-        for surface in surfaces:
-            model += 2
-            corner = offset - len(surface.volume) // 2 * scene.pixel_angstrom
-            lines += [
-                f"open {surface.file} id #{model - 1}",
-                f"volume #{model - 1} origin {point(corner)}",
-                f"volume gaussian #{model - 1} sDev {surface.blur_pixels * scene.pixel_angstrom:.2f} modelId #{model}",
-                f"volume #{model} style surface step 1 level {surface.sign * scene.level(surface):.6g} "
-                f"color {surface.colour} transparency {1 - surface.opacity:.1f} capFaces false",
-            ]
-        for direction, fold in scene.axes:
-            start, end = (point(offset + side * 1.25 * scene.radius_angstrom * direction) for side in (-1, 1))
-            colour = AXIS_COLOURS.get(fold, OTHER_AXES)
-            model += 1
-            lines.append(f"shape cylinder fromPoint {start} toPoint {end} radius 0.6 color {colour} modelId #{model}")
-    lines += [
-        f"marker #{model + 1} position {point(scene.radius_angstrom * own)} radius 1 color {LESS}"
-        for own in scene.directions
-    ]
-    return "\n".join([*lines, "view", ""])

@@ -21,8 +21,8 @@ from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
 
 from symstat.errors import InputError
 from symstat.report.verdict import verdict
+from symstat.results.chimerax import SCRIPT
 from symstat.results.folder import REPORT
-from symstat.results.scene import SCRIPT
 from symstat_plugin.protocols import (
     SymstatProtAsymmetricClasses,
     SymstatProtClusterOrientations,

@@ -3,6 +3,7 @@ import sys
 
 import pytest
 
+from symstat.report import draw_figure, figure_caption, figure_title
 from symstat.report.verdict import methods, verdict
 from symstat.report.words import percent
 
@@ -119,3 +120,18 @@ def test_a_verdict_does_not_load_matplotlib():
     code = "import sys, symstat.report.verdict; from symstat.report import write_report; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
     assert "symstat.report.verdict" in loaded and "matplotlib" not in loaded
+
+
+def test_particles_without_an_image_are_not_counted(results):
+    summary = {**results.locate().summary, "particle_count": 600, "confident_particles": 473}
+    earlier = {**summary, "left_out_rows": [1, 2, 3, 4, 5]}
+    expanded = {**summary, "left_out_rows": list(range(1, 21)), "analysed_count": 595}
+    for own in (earlier, expanded):
+        assert "473 of 595 particles" in verdict(own) and methods(own).startswith("595 particles")
+
+
+def test_the_fsc_is_never_given_as_a_gold_standard(results):
+    result = results.locate()
+    assert "not a gold-standard" in methods(result.summary) and "no gold-standard" in figure_caption(result, "fsc")
+    assert "not gold standard" in figure_title("fsc")
+    assert "not gold standard" in draw_figure(result, "fsc").axes[0].get_ylabel()  # a saved figure has no caption

@@ -16,7 +16,7 @@ from symstat.report.phrases import (
     resolution_used,
 )
 from symstat.report.presentation import Presentation
-from symstat.report.words import counted, kilodaltons, p_value, percent, search_limits
+from symstat.report.words import analysed_count, counted, kilodaltons, p_value, percent, search_limits
 
 
 def _verdict(summary: dict[str, Any]) -> str:
@@ -25,11 +25,12 @@ def _verdict(summary: dict[str, Any]) -> str:
     first, *others = summary["sites"]
     answer = f"A real asymmetric feature was detected ({p_value(summary['p_value'])}): {_site(first)}"
     if "confident_particles" in summary:
+        analysed = analysed_count(summary)
         answer += (
-            f" {summary['confident_particles']:,} of {counted(summary['particle_count'], 'particle')} were placed with "
+            f" {summary['confident_particles']:,} of {counted(analysed, 'particle')} were placed with "
             "a probability of 0.9 or more."
         )
-        if summary["confident_particles"] < 0.02 * first["occupancy"] * summary["particle_count"]:
+        if summary["confident_particles"] < 0.02 * first["occupancy"] * analysed:
             answer += " With so few, the mass and the occupancy can be off by a factor of three."
     lines = [answer + better_job(summary) + resolution_used(summary)]
     lines += [f"Site {site['number']} ({p_value(site['p_value'])}): {_site(site)}" for site in others]
@@ -115,7 +116,8 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         *sentences,
         "Each particle was then given its most probable mate.",
         "Each half map is the symmetric map plus a reconstruction without symmetry of that half's residual images, "
-        "with mates chosen by that half's own template.",
+        "with mates chosen by that half's own template. The two share the symmetric map, so their FSC is not a "
+        "gold-standard one.",
     ]
 
 

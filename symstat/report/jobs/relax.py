@@ -15,7 +15,7 @@ from symstat.report.phrases import (
     resolution_used,
 )
 from symstat.report.presentation import Presentation
-from symstat.report.words import counted, kilodaltons, p_value, percent, tenths
+from symstat.report.words import analysed_count, counted, kilodaltons, p_value, percent, tenths
 
 _STARTS = {
     "spectral": "the leading component of the residuals' covariance",
@@ -65,7 +65,7 @@ def _ordered(summary: dict[str, Any]) -> list[str]:
         f"{summary['symmetry']} was imposed; {naming}{axes} ({p_value(summary['p_value'])}). "
         f"{percent(summary['asymmetric_share']).capitalize()} of the particles have "
         f"{'this ordered structure' if len(structures) == 1 else f'one of {len(structures)} structures'}, and "
-        f"{summary['confident_particles']:,} of {summary['particle_count']:,} were placed with a probability of 0.9 or "
+        f"{summary['confident_particles']:,} of {analysed_count(summary):,} were placed with a probability of 0.9 or "
         f"more. The mates were told apart at {summary['search_resolution_angstrom']:.0f} Å." + better_job(summary)
     ]
     if summary.get("one_feature"):
@@ -104,6 +104,7 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         "Each particle was then given its most probable mate.",
         "Each half map was reconstructed from that half's own images, with mates from a fit to that half alone"
         + (f" that started from the joint map at {shared:.0f} Å." if shared else "."),
+        "The halves were not refined apart, so their FSC is not a gold-standard one.",
     ]
 
 
@@ -128,8 +129,9 @@ def _captions(summary: dict[str, Any]) -> dict[str, str]:
         "confidence": "Left: how sure it is that a particle has the structure. Right: how sure its new pose is, up to "
         "the true symmetry. Particles near 1 in both are the ones to refine further.",
         "fsc": "How well two maps agree that were each made from half of the particles, with mates that this half "
-        f"chose alone{f' from a common start at {shared:.0f} Å' if shared else ''}. They share no map, but do rest on "
-        "the poses of your refinement. The resolution is where a curve falls under 0.143.",
+        f"chose alone{f' from a common start at {shared:.0f} Å' if shared else ''}. Both rest on the poses of "
+        "your refinement and on a structure that was found with both halves, and the mask was drawn from both. So "
+        "where a curve falls under 0.143 is no gold-standard resolution. Take that from a refinement of the new poses.",
     }
 
 
