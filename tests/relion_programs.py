@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from symstat.results.next_steps import read_steps
+
 INSTALLED = shutil.which("relion_project") is not None
 needs_relion = pytest.mark.skipif(not INSTALLED, reason="RELION is not installed")
 
@@ -63,3 +65,11 @@ def reconstruct(star, symbol, cwd, options=("--ctf",)):
         command = ["relion_reconstruct", "--i", str(star), "--o", f"{folder}/map.mrc", "--sym", symbol]
         subprocess.run([*command, *options], cwd=cwd, check=True, capture_output=True)
         return mrcfile.read(f"{folder}/map.mrc")
+
+
+def run_steps(out, without=()):
+    """A result's printed commands, but for the steps that hold one of those words."""
+    for _, commands in read_steps(out):
+        if not any(word in commands for word in without):
+            done = subprocess.run(["sh", "-ec", commands], cwd="/", capture_output=True, text=True)
+            assert done.returncode == 0, commands + done.stderr[:2000]

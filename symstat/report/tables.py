@@ -47,6 +47,7 @@ _FILES = {
     "particles.cs": "The particles with their new poses, for cryoSPARC",
     "state#.cs": "The subunits in state #, for cryoSPARC",
     "next_steps.txt": "The commands for the next steps",
+    "reextract.star": "The particles centred on the site, for RELION to extract anew",
     "view.cxc": "Opens the 3D view in ChimeraX",
     "view.bild": "The axes and viewing directions that it draws",
     "summary.json": "All parameters and results",

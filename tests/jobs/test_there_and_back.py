@@ -63,13 +63,13 @@ def test_the_printed_commands_run_in_relion(job, case):
     out, work = case.folder / "it's; $here", case.folder / "it's; $here_relion"
     summary = known.run(job, case.star, out, *WORKING)
     assert summary["working_size"] < known.BOX and str(out) not in json.dumps(summary)
-    for _, commands in read_steps(out):
-        done = subprocess.run(commands, shell=True, cwd="/", capture_output=True, text=True)
-        assert done.returncode == 0, commands + done.stderr[:2000]
+    relion.run_steps(out, without=["mpirun"])
 
     given = relion_io.read_particles(work / "state2.star" if job == "subunits" else out / "particles.star")
     refined = read_particles(work / "refine" / "run_it003_data.star")
-    by_image = np.equal.outer(refined.image_locations.numbers, [int(name[:6]) for name in given["rlnImageName"]])
+    by_image = np.equal.outer(
+        *([int(name[:6]) for name in own] for own in (refined.column("rlnImageOriginalName"), given["rlnImageName"]))
+    )
     traces = np.einsum("nij,mij->nm", refined.poses, relion_io.to_matrices(given))
     assert ((traces * by_image).max(axis=1) > 1 + 2 * np.cos(np.radians(15))).mean() >= 0.97
 
@@ -80,6 +80,10 @@ def test_the_printed_commands_run_in_relion(job, case):
     protein = volume > 0.3 * volume.max()
     assert left[protein & (mask > 0.9)].mean() > 0.6 * volume[protein & (mask > 0.9)].mean()
     assert abs(left[protein & (mask < 0.05)].sum()) <= 0.15 * volume[protein & (mask < 0.05)].sum()
+
+    # The local refinement saw nothing outside the mask.
+    site_map = mrcfile.read(work / "refine" / "run_it003_class001.mrc")
+    assert not site_map[mask == 0].any() and known.correlation(site_map, volume * mask) > 0.7
 
     # The new images have the site in their middle.
     site = (summary["site"] if job == "subunits" else (summary.get("sites") or summary["regions"])[0])[
@@ -118,6 +122,8 @@ def poses_of(dataset):
 
 def test_a_cs_file_comes_back_with_every_field_and_the_new_poses(job, case, tmp_path):
     given = as_dataset(case)
+    given.add_fields([("ctf/tilt_A", "f4", (2,))])
+    given["ctf/tilt_A"][:] = 100
     given.save(case.folder / "particles.cs", format=CSDAT_FORMAT)
     more = {"locate": [("locate", "--subparticles"), ("stats",), ("cluster",), ("classify",)]}.get(job, [(job,)])
     for name, *options in more:
@@ -138,7 +144,10 @@ def test_a_cs_file_comes_back_with_every_field_and_the_new_poses(job, case, tmp_
         )
         assert np.allclose(5 * found["alignments3D/shift"], star.origins_angstrom, atol=1e-3)
         assert np.allclose(found["ctf/df1_A"], star.ctf.defocus_u_angstrom, atol=0.01)
-        subprocess.run(read_steps(tmp_path / job)[-1][1], shell=True, check=True)
+        words, commands = read_steps(tmp_path / job)[-1]
+        assert words.index("Homogeneous Reconstruction Only") < words.index("Local Refinement")
+        assert "beam tilt" in (tmp_path / job / "next_steps.txt").read_text()
+        subprocess.run(commands, shell=True, check=True)
         assert ">symstat_particles.cs" in (case.folder / "symstat_particles.csg").read_text()
         assert np.array_equal(poses_of(Dataset.load(case.folder / "particles.cs")), poses_of(given))
     if job == "subunits":
