@@ -8,6 +8,7 @@ import pwem
 from pyworkflow.utils import Environ
 
 from symstat import __version__
+from symstat_plugin.threaded_template import ThreadedTemplate
 
 __all__ = ["Plugin", "__version__"]
 
@@ -22,6 +23,9 @@ class Plugin(pwem.Plugin):
 
     def getName(self) -> str:
         return "symstat"
+
+    def getTemplates(self) -> list[ThreadedTemplate]:
+        return [ThreadedTemplate(own.source, own.templatePath) for own in super().getTemplates()]
 
     @classmethod
     def getEnviron(cls) -> Environ:

@@ -32,9 +32,10 @@ def private_settings(home: Path) -> dict[str, str]:
 def project_from_template(name: str, template_file: Path, **fields: str) -> Any:
     """A new project with the template's runs saved but not started."""
     from pyworkflow.project import Manager
-    from pyworkflow.template import LocalTemplate
 
-    template = LocalTemplate("symstat", str(template_file))
+    from symstat_plugin.threaded_template import ThreadedTemplate
+
+    template = ThreadedTemplate("symstat", str(template_file))
     template.replaceEnvVariables()
     template.parseContent()
     for alias, value in fields.items():

@@ -78,9 +78,12 @@ class MateJobProtocol(ImageJobProtocol):
 
     def _map_outputs(self, result: StoredResult) -> dict[str, Any]:
         volume, curves = self._volume(result, "asymmetric.mrc"), self._createSetOfFSCs()
-        volume.setHalfMaps([self._volume(result, name).getFileName() for name in ("half1.mrc", "half2.mrc")])
+        # The files stay, but not as the volume's half maps: other plugins would post-process those as independent.
+        for name in ("half1.mrc", "half2.mrc"):
+            self._volume(result, name)
+        curves.setObjLabel("FSC, not gold standard")
         for label, name in (("whole map", "fsc"), ("inside the mask", "fsc_site")):
-            curve = FSC(objLabel=label)
+            curve = FSC(objLabel=f"{label} (not gold standard)")
             curve.setData(result.arrays["fsc_frequencies"].tolist(), result.arrays[name].tolist())
             curves.append(curve)
         return {

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from pwem.objects import SetOfParticles, Volume
+from pwem.objects import SetOfParticles, Volume, VolumeMask
 from pyworkflow.protocol import params
 
 from symstat.options import MAX_STRUCTURES, RelaxOptions
@@ -28,12 +28,13 @@ _VOLUMES = {
 STRUCTURE_OUTPUTS: dict[str, type] = {
     "outputStandardParticles": SetOfParticles,
     **dict.fromkeys(_VOLUMES, Volume),
+    "outputStandardMask": VolumeMask,
     **{f"outputStructure{number}": SetOfParticles for number in range(1, MAX_STRUCTURES + 1)},
 }
 
 
 class StructureJobProtocol(MateJobProtocol):
-    _more_files: ClassVar[tuple[str, ...]] = tuple(_VOLUMES.values())
+    _more_files: ClassVar[tuple[str, ...]] = (*_VOLUMES.values(), "standard_mask.mrc")
 
     def _more_outputs(self, result: StoredResult) -> dict[str, Any]:
         summary = result.summary
@@ -45,6 +46,7 @@ class StructureJobProtocol(MateJobProtocol):
             moved = replace(changes, group_matrices=operators, obsolete=[*changes.obsolete, CRYOSPARC_MARK])
             self._write_back(moved, standard)
             outputs["outputStandardParticles"] = standard
+            outputs["outputStandardMask"] = self._volume(result, "standard_mask.mrc", VolumeMask)
         if len(summary.get("structures", ())) > 1:
             numbers = result.arrays["structures"]
             sets = {number: self._new_particles(f"Structure{number}") for number in set(numbers.tolist()) - {0}}

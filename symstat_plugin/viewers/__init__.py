@@ -1,5 +1,6 @@
 """The viewers behind "Analyze results". They show the figures of the report, and draw none of their own."""
 
+from symstat_plugin.viewers.columns import show_particle_columns
 from symstat_plugin.viewers.results import (
     SymstatClassesViewer,
     SymstatExploreViewer,
@@ -17,3 +18,5 @@ __all__ = [
     "SymstatRelaxViewer",
     "SymstatSubunitsViewer",
 ]
+
+show_particle_columns()  # also for a set that is opened from the project's window

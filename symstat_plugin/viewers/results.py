@@ -32,6 +32,7 @@ from symstat_plugin.protocols import (
     SymstatProtRelaxSymmetry,
     SymstatProtSubunitStates,
 )
+from symstat_plugin.viewers.columns import show_particle_columns
 
 _ANSWER_WIDTH = 72
 _MOST_ANSWER_LINES = 3
@@ -126,6 +127,7 @@ class ResultViewer(ProtocolViewer):
                 f"Ubuntu, run: sudo apt install {' '.join(missing)}"
             )
         chosen = getattr(self.protocol, self._set_names[self.table.get()])
+        show_particle_columns()  # a plugin that loaded later may have replaced the list
         return [MDView(chosen, self.protocol, self.getProject().port)]
 
     def _in_xmipp(self, volume: Volume) -> list[Any]:

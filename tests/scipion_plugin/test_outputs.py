@@ -142,7 +142,9 @@ def test_located_maps_are_in_the_particles_box(located):
     volumes = [located.outputVolume, located.outputDifferenceVolume, located.outputSymmetricVolume, located.outputMask]
     assert {(volume.getDim(), round(volume.getSamplingRate(), 3)) for volume in volumes} == {((48, 48, 48), 9.167)}
     whole, difference, symmetric, mask = (mrcfile.read(volume.getFileName()) for volume in volumes)
-    halves = [mrcfile.read(name) for name in located.outputVolume.getHalfMaps(asList=True)]
+    assert not located.outputVolume.hasHalfMaps()  # they are not independent
+    assert all("not gold standard" in curve.getObjLabel() for curve in located.outputFSCs)
+    halves = [mrcfile.read(located._getExtraPath(f"half{number}.mrc")) for number in (1, 2)]
     assert np.corrcoef(whole.ravel(), np.mean(halves, axis=0).ravel())[0, 1] > 0.99
     assert np.corrcoef(whole.ravel(), (symmetric + difference).ravel())[0, 1] > 0.99
     peak = ndimage.maximum_position(ndimage.gaussian_filter(difference, 1))
@@ -186,6 +188,9 @@ def test_relaxed_particles_also_come_in_the_standard_frame(relaxed):
     assert first.hasAttribute("_symstatMateProbability") and not first.hasAttribute("_symstatSiteProbability")
     volume = mrcfile.read(relaxed.outputStandardVolume.getFileName())[:, 1:, 1:]
     assert volume.shape[0] == 48 and np.corrcoef(volume.ravel(), volume[:, ::-1, ::-1].ravel())[0, 1] > 0.98
+    mask, other = (mrcfile.read(own.getFileName()) for own in (relaxed.outputStandardMask, relaxed.outputMask))
+    expected = mrcfile.read(relaxed.result_folder() / "standard_mask_full.mrc")
+    assert np.abs(mask - expected).max() < 0.01 and np.abs(other - expected).max() > 0.5
 
 
 def test_subunits_come_expanded_by_state_by_arrangement_and_extracted(with_states):

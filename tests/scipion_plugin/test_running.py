@@ -1,5 +1,6 @@
 """Continue, failures, the queue, the demo template and `scipion test`."""
 
+import json
 import os
 import shlex
 import subprocess
@@ -8,10 +9,11 @@ from pathlib import Path
 
 import pytest
 from pyworkflow.project import Manager
+from pyworkflow.template import LocalTemplate
 from scipion_plugin.projects import finished, inside, launch, log_of, new_run, steps_started
 
 from symstat import InputError
-from symstat_plugin import demo, protocols
+from symstat_plugin import Plugin, demo, protocols
 from symstat_plugin.command import run_command
 
 pytestmark = pytest.mark.usefixtures("in_project")
@@ -137,15 +139,32 @@ def test_the_demo_runs_its_template_to_the_end():
 def test_the_other_templates_make_valid_runs(name, tmp_path):
     star = str(tmp_path / "refined.star")
     Path(star).write_text("")
-    project = demo.project_from_template(name, demo.TEMPLATES / f"{name}.json.template", particles=star, sym="D3")
+    fields = {"particles": star, "sym": "D3", "threads": "7"}
+    project = demo.project_from_template(name, demo.TEMPLATES / f"{name}.json.template", **fields)
     first, *others = sorted(project.getRuns(), key=lambda run: run.getObjId())
     assert (
         first.particlesFile.get() == star
         and len(others) == {"classes": 1, "locate": 3, "relax": 1, "subunits": 1, "explore": 1}[name]
     )
     for run in others:
-        assert run.point_group().symbol == "D3"
+        assert run.point_group().symbol == "D3" and run.numberOfThreads.get() == 7
         assert run.inputParticles.getExtended() in run.inputParticles.getObjValue().getPossibleOutputs()
+
+
+@pytest.mark.parametrize("by_path", [False, True])
+def test_templates_run_unattended_with_or_without_threads(by_path):
+    kickoff = pytest.importorskip("scipion.scripts.kickoff", reason="scipion-app is not installed")
+    for given in [[]] if by_path else [[], ["threads=7"]]:
+        for template in Plugin().getTemplates():
+            template = LocalTemplate("local", template.templatePath) if by_path else template
+            template.replaceEnvVariables()
+            fields = ["particles=450"] if template.name == "demo" else [f"particles={__file__}", "sym=D3"]
+            assert not kickoff.assignAllParams([*given, *fields[1:]], template)  # a window asks for the rest
+            assert kickoff.assignAllParams([*given, *fields], template)
+            file = Path(template.createTemplateFile())
+            threads = {run["numberOfThreads"] for run in json.loads(file.read_text())[1:]}
+            file.unlink()
+            assert threads == {7 if given else 2 if template.name == "demo" else 4}
 
 
 def test_scipion_test_passes():

@@ -138,6 +138,10 @@ def test_other_programs_get_the_right_files_and_are_offered_only_if_present(scre
         press(viewer, name)
     assert opened[0] == (located.result_folder() / "report.html").resolve().as_uri()
     assert opened[1] is located.outputParticles
+    visible, order, _ = results.MDView(located.outputParticles).getVisibleAndOrderLabels()
+    ours = [name for name, _ in located.outputParticles.getFirstItem().getAttributes() if name.startswith("_symstat")]
+    assert len(ours) >= 3 and all(visible.split().count(name) == order.split().count(name) == 1 for name in ours)
+    assert "_ctfModel._defocusU" in visible
     assert str(located.result_folder() / "view.cxc") in opened[2] and (located.result_folder() / "view.cxc").exists()
 
 
