@@ -69,7 +69,7 @@ def add_reextraction(project: RelionProject) -> list[Step]:
         "pixels and dark protein."
     )
     if not inside.all():
-        words += f" {SITES} leaves out the {(~inside).sum():,} of {len(inside):,} sites that lie outside them."
+        words += f" {SITES} leaves out the sites that lie outside them: {(~inside).sum():,} of {len(inside):,}."
     if not micrographs.found.all():
         words += (
             f" {(~micrographs.found).sum():,} of the {len(micrographs.found):,} micrographs are not at their paths. "

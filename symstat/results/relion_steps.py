@@ -132,8 +132,9 @@ def _gold_standard(project: RelionProject) -> list[Step]:
     )
     subtract = project.command(
         "mpirun -n 2 relion_particle_subtract_mpi",
-        "--ignore_class",
-        i=work / "gold" / "run_optimiser.star",
+        # RELION 3.1 writes no optimiser at the end. The folder's name is plain, so the shell can seek the last one.
+        f"--i `ls {work / 'gold'}/run_it*_optimiser.star | tail -n 1` --ignore_class",
+        data=work / "gold" / "run_data.star",
         mask=project.mask,
         o=f"{work / 'gold_subtract'}/",
     )

@@ -1,6 +1,7 @@
 """What the printed commands do in RELION to a merged set: two boxes, two pixel sizes, and images times their CTF."""
 
 import shlex
+import subprocess
 from types import SimpleNamespace
 
 import known
@@ -119,11 +120,17 @@ def test_the_extraction_leaves_out_a_site_beyond_its_micrograph_and_premultiplie
     extracted = read_particles(merged.work / "extracted.star")
     given = read_particles(merged.out / "particles.star").ctf.defocus_angle_degrees
     assert extracted.ctf.defocus_angle_degrees == pytest.approx(np.delete(given, ASTRAY))
-    assert "leaves out the 1 of 320 sites" in merged.text and extracted.ctf.premultiplied.all()
+    assert "outside them: 1 of 320" in merged.text and extracted.ctf.premultiplied.all()
+    power = (np.abs(np.fft.rfft2(mrcfile.read(merged.work / "extract" / "mic1.mrcs"))) ** 2).mean(axis=0)
+    assert power[0, 1] < 0.3 * power[0, 6]  # where the CTF is weak; 1.4 in raw images
 
 
 def test_the_gold_standard_starts_far_from_the_working_resolution_and_subtracts_by_half(merged):
     refine, subtract = (shlex.split(own) for _, own in read_steps(merged.out) if "mpirun" in own)
     assert float(refine[refine.index("--ini_high") + 1]) >= 2 * WORKING and "--split_random_halves" in refine
     assert subtract[3:7] == ["mpirun", "-n", "2", "relion_particle_subtract_mpi"]
+    for number in (9, 10):
+        (merged.work / "gold" / f"run_it{number:03d}_optimiser.star").touch()
+    line = next(own for own in merged.text.splitlines() if "subtract_mpi" in own).replace("mpirun", "echo")
+    assert f"--i {merged.work}/gold/run_it010_optimiser.star " in subprocess.check_output(line, shell=True, text=True)
     assert all("--j" in line for line in merged.text.splitlines() if "relion_refine" in line)

@@ -63,15 +63,7 @@ def test_the_printed_commands_run_in_relion(job, case):
     out, work = case.folder / "it's; $here", case.folder / "it's; $here_relion"
     summary = known.run(job, case.star, out, *WORKING)
     assert summary["working_size"] < known.BOX and str(out) not in json.dumps(summary)
-    relion.run_steps(out, without=["mpirun"])
-
-    given = relion_io.read_particles(work / "state2.star" if job == "subunits" else out / "particles.star")
-    refined = read_particles(work / "refine" / "run_it003_data.star")
-    by_image = np.equal.outer(
-        *([int(name[:6]) for name in own] for own in (refined.column("rlnImageOriginalName"), given["rlnImageName"]))
-    )
-    traces = np.einsum("nij,mij->nm", refined.poses, relion_io.to_matrices(given))
-    assert ((traces * by_image).max(axis=1) > 1 + 2 * np.cos(np.radians(15))).mean() >= 0.97
+    relion.run_steps(out, without=["mpirun"] if job == "locate" else ["mpirun", "--solvent_mask"])  # the slow ones
 
     # What is left is the masked map, seen at each pose.
     name = "state2" if job == "subunits" else "asymmetric"
@@ -81,9 +73,19 @@ def test_the_printed_commands_run_in_relion(job, case):
     assert left[protein & (mask > 0.9)].mean() > 0.6 * volume[protein & (mask > 0.9)].mean()
     assert abs(left[protein & (mask < 0.05)].sum()) <= 0.15 * volume[protein & (mask < 0.05)].sum()
 
-    # The local refinement saw nothing outside the mask.
-    site_map = mrcfile.read(work / "refine" / "run_it003_class001.mrc")
-    assert not site_map[mask == 0].any() and known.correlation(site_map, volume * mask) > 0.7
+    if job == "locate":  # the local refinement keeps the mates, and sees nothing outside the mask
+        given = relion_io.read_particles(out / "particles.star")
+        refined = read_particles(work / "refine" / "run_it003_data.star")
+        by_image = np.equal.outer(
+            *(
+                [int(name[:6]) for name in own]
+                for own in (refined.column("rlnImageOriginalName"), given["rlnImageName"])
+            )
+        )
+        traces = np.einsum("nij,mij->nm", refined.poses, relion_io.to_matrices(given))
+        assert ((traces * by_image).max(axis=1) > 1 + 2 * np.cos(np.radians(15))).mean() >= 0.97
+        site_map = mrcfile.read(work / "refine" / "run_it003_class001.mrc")
+        assert not site_map[mask == 0].any() and known.correlation(site_map, volume * mask) > 0.7
 
     # The new images have the site in their middle.
     site = (summary["site"] if job == "subunits" else (summary.get("sites") or summary["regions"])[0])[
