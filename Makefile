@@ -20,7 +20,6 @@ scipion: $(VENV)/installed-dev
 
 $(BIN)/pip:
 	python="$$(sh scripts/find-python.sh $(PYTHON))" && "$$python" -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --upgrade pip
 
 $(VENV)/installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --editable .
