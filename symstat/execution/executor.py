@@ -8,7 +8,7 @@ import socket
 import sys
 import time
 from collections import deque
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import lru_cache, partial
 from pathlib import Path
@@ -24,7 +24,13 @@ from symstat.sources import package_digest
 
 log = logging.getLogger(__name__)
 
-_WORKER_PATIENCE_SECONDS = 600
+_FIRST_NOTICE_SECONDS = 2
+_NOTICE_INTERVAL_SECONDS = 300
+_NO_WORKERS = (
+    "The Dask scheduler at %s has no workers. Waiting until one joins (%d min so far). If none is in a queue, start "
+    "one with `dask worker`."
+)
+_SCHEDULER_LOST = "The Dask scheduler at {} no longer answers. Start one, and run again to resume."
 _OTHER_VERSION = "The Dask worker {} has another version of symstat, or none. Install the same one everywhere."
 
 Item = TypeVar("Item")
@@ -57,19 +63,20 @@ class Executor:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
+    def _worker_threads(self) -> int:
+        try:
+            return sum(self._client.nthreads().values())
+        except Exception as error:  # its type depends on how far the client has got with closing
+            raise OSError(_SCHEDULER_LOST.format(self._scheduler)) from error
+
     def _await_workers(self) -> None:
-        """A queue may take its time, so this says why nothing happens, and only gives up much later."""
-        for waited in range(_WORKER_PATIENCE_SECONDS):
-            if self._client.nthreads():
-                break
-            if waited == 2:
-                words = "The Dask scheduler at %s has no workers. Waiting up to %d s; start one with `dask worker`."
-                log.warning(words, self._scheduler, _WORKER_PATIENCE_SECONDS, extra={"passing": True})
+        """A queue may take days, so this waits as long as the scheduler lives, and keeps saying why."""
+        waited_seconds = 0
+        while not self._worker_threads():
+            if waited_seconds % _NOTICE_INTERVAL_SECONDS == _FIRST_NOTICE_SECONDS:
+                log.warning(_NO_WORKERS, self._scheduler, waited_seconds // 60, extra={"passing": True})
             time.sleep(1)
-        else:
-            raise OSError(
-                f"No Dask worker joined the scheduler at {self._scheduler}. Start one, and run again to resume."
-            )
+            waited_seconds += 1
         for worker, digest in self._client.run(package_digest, on_error="return").items():
             if digest != self._digest:
                 raise InputError(_OTHER_VERSION.format(worker))
@@ -85,10 +92,12 @@ class Executor:
                     "Dask workers keep dying on one task, most often for lack of memory. Give each more memory or "
                     "fewer threads, and run again to resume."
                 ) from None
+            except CancelledError as error:  # a client that loses its scheduler cancels every task
+                raise OSError(_SCHEDULER_LOST.format(self._scheduler)) from error
             except TimeoutError:
                 if future.done():
                     return future.result()
-                if not self._client.nthreads():
+                if not self._worker_threads():
                     self._await_workers()
 
     def require_shared(self, path: Path | str) -> None:
@@ -106,9 +115,9 @@ class Executor:
         if self._client is None:
             results = self.map_here(task, items)
         else:
-            ahead = 3 * max(sum(self._client.nthreads().values()), 1)
             submit = partial(self._client.submit, _on_worker, self._digest, task, pure=False)
-            results = _in_order(submit, items, ahead, self._outcome)
+            # Queued workers join one by one, so they are counted anew for each task.
+            results = _in_order(submit, items, lambda: 3 * max(self._worker_threads(), 1), self._outcome)
         yield from self.progress(results, label, len(items))
 
     def map_here(self, task: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
@@ -117,7 +126,7 @@ class Executor:
             yield from map(task, items)
         else:
             with ThreadPoolExecutor(self.threads) as pool:
-                yield from _in_order(lambda item: pool.submit(task, item), items, self.threads + 2)
+                yield from _in_order(lambda item: pool.submit(task, item), items, lambda: self.threads + 2)
 
     def meanwhile(self, chore: Callable[[], Outcome]) -> Callable[[], Outcome]:
         """Start a chore beside the work, if there are threads to spare, and return a call that waits for its outcome.
@@ -152,14 +161,17 @@ class _Bar(tqdm):
 
 
 def _in_order(
-    submit: Callable[[Item], Any], items: Sequence[Item], ahead: int, outcome: Callable[[Any], Any] = Future.result
+    submit: Callable[[Item], Any],
+    items: Sequence[Item],
+    ahead: Callable[[], int],
+    outcome: Callable[[Any], Any] = Future.result,
 ) -> Iterator[Any]:
     """Keeps only a few tasks in flight, which bounds the memory of results that wait their turn."""
     pending: deque[Any] = deque()
     try:
         for item in items:
             pending.append(submit(item))
-            if len(pending) >= ahead:
+            if len(pending) >= ahead():
                 yield outcome(pending.popleft())
         while pending:
             yield outcome(pending.popleft())
