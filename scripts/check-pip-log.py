@@ -15,7 +15,7 @@ WITHOUT_WHEELS = {"bibtexparser", "pyperclip"}
 MOST_VERSIONS, MOST_NUMPY_VERSIONS = 2, 3
 
 _FETCHED = re.compile(
-    r"^ *(?:Downloading|Using cached|Processing) (?:\S*/)?([\w.-]+?)-(\d[^-\s]*?)(-\S+\.whl|\.tar\.\w+|\.zip)\b",
+    r"^ *(Downloading|Using cached|Processing) (?:\S*/)?([\w.-]+?)-(\d[^-\s]*?)(-\S+\.whl|\.tar\.\w+|\.zip)\b",
     re.MULTILINE,
 )
 
@@ -23,9 +23,10 @@ _FETCHED = re.compile(
 def faults(log: str) -> list[str]:
     versions: dict[str, set[str]] = {}
     found = {f"pip searches the versions of {name}." for name in re.findall(r"multiple versions of (\S+)", log)}
-    for spelling, version, ending in _FETCHED.findall(log):
+    for verb, spelling, version, ending in _FETCHED.findall(log):
         name = re.sub(r"[-_.]+", "-", spelling).lower()
-        versions.setdefault(name, set()).add(version)
+        if verb != "Processing":  # in a local folder of wheels, pip also opens those for other Pythons
+            versions.setdefault(name, set()).add(version)
         if not ending.endswith(".whl") and name not in WITHOUT_WHEELS:
             found.add(f"pip builds {name} {version} from source.")
     # An old pip does not announce every search.
