@@ -308,7 +308,17 @@ class SubunitsOptions(ImageOptions):
 
 
 @dataclass(frozen=True)
+class AlignOptions(ImageOptions):
+    sym: str = option("", "find the axes of this point group (default: of the one that holds best)", metavar="SYMBOL")
+
+
+@dataclass(frozen=True)
 class ExploreOptions(ImageOptions):
+    sym: str = option(
+        "",
+        "point group of the refinement (default: as its files say; if they do not, or say C1, it is sought)",
+        metavar="SYMBOL",
+    )
     significance: float = option(
         0.01, "chance of any finding in fully symmetric particles", float, least=3e-12, most=0.2, metavar="P"
     )

@@ -25,7 +25,9 @@ from symstat.io.writing import completed_optics, warn_of_dropped_terms, warn_of_
 from symstat.jobs import job_of
 from symstat.jobs.input_checks import collected_warnings, ready_to_move
 from symstat.options import (
+    AlignOptions,
     Execution,
+    ExploreOptions,
     JobOptions,
     Source,
     StatsOptions,
@@ -45,9 +47,11 @@ Options = TypeVar("Options", bound=JobOptions)
 
 def with_symmetry(options: Options, particles_path: Path | str) -> Options:
     """An explicit symmetry wins over the one in the refinement's own files."""
-    if options.sym:
+    if options.sym or isinstance(options, AlignOptions):
         return options
     recorded = recorded_symmetry(Path(particles_path))
+    if recorded is None and isinstance(options, ExploreOptions):
+        return options
     if recorded is None:
         raise InputError(
             f"--sym is required, as no file of the refinement beside {particles_path} names its symmetry. Give the "
@@ -58,9 +62,10 @@ def with_symmetry(options: Options, particles_path: Path | str) -> Options:
 
 
 def read_input(path: Path | str, options: JobOptions, source: Source) -> tuple[Particles, PointGroup]:
-    PointGroup.parse(options.sym)  # a bad symbol need not wait for a large file
+    PointGroup.parse(options.sym or "C1")  # a bad symbol need not wait for a large file
     particles = read_particles(path, **asdict(source))
-    group = PointGroup.parse(symbol_for_source(options.sym, particles.source))
+    refined_with = "C1" if isinstance(options, AlignOptions) else options.sym or "C1"
+    group = PointGroup.parse(symbol_for_source(refined_with, particles.source))
     log.info("%d particles in %s. Symmetry %s.", len(particles), path, group.description)
     return particles, group
 
@@ -98,7 +103,7 @@ def _write_result(
     inputs += [str(path) for path in particles.dataset.paths[1:]] if particles.dataset else []
     locations, particles = (
         particles.image_locations,
-        ready_to_move(particles if job.every_row else particles.unique_images()),
+        ready_to_move(particles if job.every_row else particles.unique_images(), job.reads_images),
     )
     warn_of_lacking_optics(particles, completed_optics(particles))
     warn_of_dropped_terms(particles)

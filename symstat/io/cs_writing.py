@@ -31,14 +31,15 @@ def changed_records(changes: Changes, mates: np.ndarray | None = None) -> np.nda
     columns = {name: dataset.take(name, rows) for name in dataset.fields}
     if alignments.groups != [_GROUP]:
         columns.update(_single_alignment(alignments, rows))
-    if changes.poses is not None:
-        moved = np.abs(changes.poses - particles.poses).max(axis=(1, 2)) > 1e-9
-        if moved.any():
-            columns[f"{_GROUP}/pose"][moved] = Rotation.from_matrix(changes.poses[moved].swapaxes(1, 2)).as_rotvec()
-    if changes.origins_angstrom is not None:
+    poses = particles.poses if changes.poses is None else changes.poses
+    moved = (np.abs(poses - particles.poses).max(axis=(1, 2)) > 1e-9) | particles.realigned
+    if moved.any():
+        columns[f"{_GROUP}/pose"][moved] = Rotation.from_matrix(poses[moved].swapaxes(1, 2)).as_rotvec()
+    if changes.origins_angstrom is not None or particles.realigned:
+        origins = particles.origins_angstrom if changes.origins_angstrom is None else changes.origins_angstrom
         own = columns.get(f"{_GROUP}/psize_A", np.zeros(len(rows)))
         pixel = np.where(own > 0, own, particles.pixel_size_angstrom)
-        columns[f"{_GROUP}/shift"] = (changes.origins_angstrom / pixel[:, None]).astype(np.float32)
+        columns[f"{_GROUP}/shift"] = (origins / pixel[:, None]).astype(np.float32)
     for label, name in ((labels.DEFOCUS_U, "ctf/df1_A"), (labels.DEFOCUS_V, "ctf/df2_A")):
         if label in changes.columns and name in columns:
             columns[name][:] = changes.columns[label]

@@ -18,6 +18,7 @@ OF_CHOSEN_MATES = (
         "symstatStateProbability",
     ),
 )
+OF_SORTING = ("symstatUnfit", "symstatConformation")
 COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
 HALF_SET = "rlnRandomSubset"
 IMAGE_SIGN = "symstatImageSign"

@@ -51,6 +51,7 @@ class Particles:
     dataset: Dataset | None = None  # of a .cs file, whose rows `file_rows` count
     warnings: tuple[str, ...] = ()  # for image jobs, whose conclusion they can change
     dropped_terms: tuple[str, ...] = ()  # optical terms of a .cs file that `table` and `optics` lack
+    realigned: bool = False  # the poses and origins are no longer those of `dataset`
 
     def __len__(self) -> int:
         return len(self.poses)

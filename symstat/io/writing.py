@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Iterable, Mapping, NamedTuple
 
@@ -67,6 +68,12 @@ def _changed_table(changes: Changes, rewrite: bool) -> Table:
     return kept.table.with_columns(
         {label: cells.given_column(label, values, len(particles)) for label, values in changed.items()}
     )
+
+
+def with_alignment(particles: Particles, poses: np.ndarray, origins_angstrom: np.ndarray) -> Particles:
+    """As if their file had held these poses and origins. Priors move with them."""
+    table = _changed_table(Changes(particles, poses, origins_angstrom, {}), rewrite=True)
+    return replace(particles, poses=poses, origins_angstrom=origins_angstrom, table=table, realigned=True)
 
 
 def write_in_parts(path: PathLike, parts: Iterable[Changes], rewrite: bool = False, warn: bool = False) -> None:

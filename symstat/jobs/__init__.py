@@ -45,6 +45,12 @@ JOBS = [
         example="--sym I2 --out explored",
     ),
     Job(
+        "align",
+        options.AlignOptions,
+        "find the point group of particles refined in C1, and put them on its standard axes",
+        example="--out aligned",
+    ),
+    Job(
         "stats",
         options.StatsOptions,
         "mean and variance of the orientations under the symmetry",

@@ -14,6 +14,7 @@ from symstat.io import ImageStacks, Particles
 from symstat.jobs.preparation import Prepared, store_residuals
 from symstat.models.local.limit import measure_limit
 from symstat.models.local.search import search_points
+from symstat.models.local.thresholds import CONFIDENT
 from symstat.models.source import Residuals
 from symstat.models.whole.search import searched_images, training_and_held_out
 from symstat.models.whole.thresholds import LOCAL_PARTICLES
@@ -21,6 +22,8 @@ from symstat.models.whole.training import Binned
 from symstat.results.describe import two_digits
 from symstat.results.folder import Result
 from symstat.symmetry import PointGroup
+
+_ONE_MATE, _LEAST_SURE = 0.8, 50
 
 
 @dataclass
@@ -58,21 +61,28 @@ class Analysis:
 
 @contextmanager
 def analysed(
-    work: Workspace,
-    result: Result,
-    particles: Particles,
-    stacks: ImageStacks,
-    prepared: Prepared,
-    group: PointGroup,
-    seed: int,
-    keep_raw: bool = False,
+    work: Workspace, result: Result, stacks: ImageStacks, prepared: Prepared, seed: int, keep_raw: bool = False
 ) -> Iterator[Analysis | None]:
-    """None if the symmetry does not fit the images. Afterwards the result gets the directions of its poses."""
-    if prepared.consensus.better_symbol is None:
+    """None if the symmetry does not fit the images. Afterwards the result is completed."""
+    framed = prepared.framed
+    if framed.check.fitting_symbol is None:
         residuals = store_residuals(work, prepared, seed, keep_raw)
-        source = Residuals.surveyed(work, residuals, prepared.images.rows, group, prepared.consensus, seed)
-        yield Analysis(work, particles, stacks, prepared, source, seed)
+        source = Residuals.surveyed(work, residuals, prepared.images.rows, framed.group, prepared.consensus, seed)
+        yield Analysis(work, framed.particles, stacks, prepared, source, seed)
         work.discard(residuals)
+        result.summary["mates_known"] |= _mates_were_known(result, framed.group)
     else:
         yield None
-    result.arrays["directions"] = result.tables["particles.star"].poses[:, 2].astype(np.float32)
+    prepared.complete(result)
+
+
+def _mates_were_known(result: Result, group: PointGroup) -> bool:
+    """Whether the particles that are placed surely nearly all keep one mate, up to the symmetry that they have."""
+    if "mate_probability" not in result.arrays:
+        return False
+    sure = result.arrays["mate_probability"] * result.arrays["feature_probability"] >= CONFIDENT
+    counts = np.sort(np.bincount(result.arrays["operators"][sure], minlength=group.order))
+    alike = result.summary.get("true_order") or max(result.summary["sites"][0]["equivalent_mates"], 1)
+    return bool(
+        alike < group.order and counts.sum() >= _LEAST_SURE and counts[-alike:].sum() > _ONE_MATE * counts.sum()
+    )

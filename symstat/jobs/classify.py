@@ -15,13 +15,14 @@ from symstat.execution.records import RecordFile
 from symstat.execution.workspace import Workspace
 from symstat.imaging.averaging import align
 from symstat.imaging.resample import frames_of_directions
-from symstat.imaging.spectra import Aligned, Raw
+from symstat.imaging.spectra import Aligned
 from symstat.io import ImageStacks, Particles
 from symstat.jobs.cluster import OrientationClusters, describe_clusters, find_clusters, input_classes
+from symstat.jobs.framing import checked
 from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import Prepared, prepare
-from symstat.models.consensus.fit import Consensus, ResidualsOnRead, map_sample_size
-from symstat.models.consensus.nuisances import fit_images
+from symstat.models.consensus.fit import ResidualsOnRead, map_sample_size
+from symstat.models.consensus.sorting import UNFIT
 from symstat.models.local.confirmation import Confirmation, confirm
 from symstat.models.source import Residuals
 from symstat.options import MAX_CLASSES, MAX_CLASSES_PER_CLUSTER, ClassifyOptions, ClusterOptions
@@ -48,6 +49,8 @@ def classify(
             f"--mask-radius must be between {3 * grid.pixel_angstrom:.0f} A and half the box, "
             f"{grid.field_angstrom / 2:.0f} A, not {options.mask_radius_angstrom:g}."
         )
+    framed = checked(work, particles, stacks, grid, group, options.seed)
+    particles = framed.particles
     views = _orientation_clusters(work, particles, group, options)
     by_cluster = members(views.labels, len(views.means))
     chosen = _chosen_clusters(by_cluster, options)
@@ -58,9 +61,11 @@ def classify(
     wanted = np.flatnonzero(np.isin(views.labels, chosen))
     others = np.flatnonzero(~np.isin(views.labels, chosen))
     for_map = sample_of(others, map_sample_size(group, len(particles)), options.seed)
-    prepared = prepare(work, particles, stacks, grid, group, options, np.union1d(wanted, for_map))
-    by_cluster = [np.setdiff1d(rows, prepared.left_out) for rows in by_cluster]
-    _class_count({number: by_cluster[number] for number in chosen}, group, options, class_count)
+    prepared = prepare(work, framed, stacks, grid, options, wanted=np.union1d(wanted, for_map))
+    aside = np.union1d(prepared.left_out, prepared.sorted.rows_of(UNFIT))
+    by_cluster = [np.setdiff1d(rows, aside) for rows in by_cluster]
+    chosen = [number for number in chosen if len(by_cluster[number])] or chosen  # a cluster may be all junk
+    class_count = _class_count({number: by_cluster[number] for number in chosen}, group, options)
     mask_radius = options.mask_radius_angstrom or min(
         1.25 * prepared.consensus.radius_angstrom + 5 * grid.pixel_angstrom,
         grid.field_angstrom / 2 - grid.pixel_angstrom,
@@ -69,10 +74,10 @@ def classify(
 
     operators, frames = group.matrices[views.operators], frames_of_directions(views.means)
     aligned = work.records(Aligned, len(grid.indices))
-    batches = prepared.images.batches(np.setdiff1d(wanted, prepared.left_out))
+    batches = prepared.images.batches(np.setdiff1d(wanted, aside))
     work.map_with_checkpoints(
         "residuals",
-        partial(_store_aligned, prepared.images.raw, aligned, prepared.consensus),
+        partial(_store_aligned, prepared.residuals(None), aligned),
         [(rows, operators[rows], frames[views.labels[rows]]) for rows in batches],
         "Aligning residuals",
     )
@@ -108,8 +113,8 @@ def classify(
         classes += describe_classes(outcome, index * class_count + 1, number + 1, grid.size)
     boxed = sum(bool(entry["highlights"]) for entry in classes)
     log.info("%d of %d classes show a feature that noise does not explain.", boxed, len(classes))
-    rows, cluster_numbers = np.setdiff1d(np.arange(len(particles)), prepared.left_out), views.labels + 1
-    return Result(
+    rows, cluster_numbers = np.setdiff1d(np.arange(len(particles)), aside), views.labels + 1
+    result = Result(
         "classify",
         {
             **prepared.summary(),
@@ -129,7 +134,6 @@ def classify(
         {
             "rows": rows,
             "operators": views.operators[rows],
-            "directions": poses[rows, 2].astype(np.float32),
             "clusters": cluster_numbers[rows],
             "classes": numbers[rows],
             "rounds": np.concatenate([outcome.rounds for outcome in outcomes]),
@@ -140,23 +144,21 @@ def classify(
             "differences.mrcs": np.concatenate([outcome.images.differences for outcome in outcomes]),
         },
     )
+    prepared.complete(result)
+    return result
 
 
-def _store_aligned(
-    source: RecordFile[Raw], target: RecordFile[Aligned], consensus: Consensus, task: tuple[np.ndarray, ...]
-) -> None:
-    (rows, operators, frames), model = task, consensus.model
-    spectra, ctfs, poses = source.read(rows)
+def _store_aligned(source: ResidualsOnRead, target: RecordFile[Aligned], task: tuple[np.ndarray, ...]) -> None:
+    rows, operators, frames = task
     # The moved poses all lie near one direction, which keeps the projections within the cache.
-    fit = fit_images(model, spectra, ctfs, poses @ operators, sign=consensus.sign)
-    target.write(rows, align(fit.residuals, fit.ctfs, fit.poses, frames, model.projector.grid))
+    target.write(rows, align(*source.read(rows, operators), frames, source.consensus.model.projector.grid))
 
 
 def _confirm(work: Workspace, prepared: Prepared, group: PointGroup, seed: int) -> Confirmation:
     images, consensus, halves = prepared.images, prepared.consensus, prepared.images.shuffled_halves(seed)
-    if consensus.better_symbol or min(map(len, halves)) < _LEAST_PER_HALF:
+    if prepared.framed.check.fitting_symbol or min(map(len, halves)) < _LEAST_PER_HALF:
         return Confirmation(False)
-    residuals = ResidualsOnRead(images.raw, consensus, seed)
+    residuals = prepared.residuals(seed)
     return confirm(work, Residuals.surveyed(work, residuals, images.rows, group, consensus, seed), halves, seed)
 
 
@@ -196,13 +198,11 @@ def _chosen_clusters(by_cluster: list[np.ndarray], options: ClassifyOptions) -> 
     return chosen
 
 
-def _class_count(clusters: dict[int, np.ndarray], group: PointGroup, options: ClassifyOptions, fixed: int = 0) -> int:
+def _class_count(clusters: dict[int, np.ndarray], group: PointGroup, options: ClassifyOptions) -> int:
     smallest = min(clusters, key=lambda number: len(clusters[number]))
     least, typical = len(clusters[smallest]), int(np.median([len(rows) for rows in clusters.values()]))
     suited = min(max(round(_CLASSES_PER_MATE * group.order), 4), typical // _LEAST_PER_CLASS, least // 2)
-    count = (
-        fixed or options.classes or int(np.clip(suited, 1, min(MAX_CLASSES_PER_CLUSTER, MAX_CLASSES // len(clusters))))
-    )
+    count = options.classes or int(np.clip(suited, 1, min(MAX_CLASSES_PER_CLUSTER, MAX_CLASSES // len(clusters))))
     if count > least or count * len(clusters) > MAX_CLASSES:
         raise InputError(
             f"{count} classes per cluster are too many: cluster {smallest + 1} has {least} particles, and the limit "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,9 @@ from symstat.errors import InputError
 from symstat.execution.workspace import Workspace
 from symstat.io import ImageStacks, Particles
 from symstat.jobs import export, locate, relax, subunits
+from symstat.jobs.align import aligned_result
 from symstat.jobs.analysis import Analysis, analysed
+from symstat.jobs.framing import aligned, checked
 from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import check_operators, prepare
 from symstat.jobs.user_maps import UserMaps
@@ -21,7 +23,7 @@ from symstat.models.rivals import Rival, is_compact
 from symstat.models.states.thresholds import RADIUS_ANGSTROM
 from symstat.models.whole.thresholds import LEAST_WORKING_SIZE
 from symstat.models.whole.verdict import ORDERED, VARIATION
-from symstat.options import ExploreOptions, ImageOptions, LocateOptions, RelaxOptions, SubunitsOptions
+from symstat.options import AlignOptions, ExploreOptions, ImageOptions, LocateOptions, RelaxOptions, SubunitsOptions
 from symstat.results.describe import describe_rival, describe_views
 from symstat.results.folder import Result
 from symstat.symmetry import PointGroup
@@ -36,15 +38,27 @@ def explore(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: ExploreOptions
 ) -> Result:
     grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom, LEAST_WORKING_SIZE)
-    check_operators(group, "Exploring")
+    if group.order > 1:
+        check_operators(group, "Exploring")
     if len(particles) < max(_LEAST_PARTICLES, options.classes or 0):
         raise InputError(
             f"There are {len(particles)} particles. Exploring needs {_LEAST_PARTICLES}, and no fewer than --classes."
         )
     subunits.fit_memory(work, len(particles), grid, group, 2)
-    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)))
-    result = prepared.result("explore", particles, {"kind": None, "answered_by": None})
-    with analysed(work, result, particles, stacks, prepared, group, options.seed, keep_raw=True) as analysis:
+    if group.order > 1:
+        framed = checked(work, particles, stacks, grid, group, options.seed)
+    else:
+        framed = aligned(work, particles, stacks, grid, None, options.seed)
+        subunits.fit_memory(work, len(particles), grid, framed.group, 2)
+    if framed.group.order == 1:  # there is no symmetry that anything could break
+        result = aligned_result(work, framed, stacks, grid, options)
+        result.summary.update(
+            kind="none", answered_by="align", answer_parameters=asdict(AlignOptions(**_shared(options)))
+        )
+        return replace(result, job="explore")
+    prepared = prepare(work, framed, stacks, grid, options)
+    result = prepared.result("explore", {"kind": None, "answered_by": None})
+    with analysed(work, result, stacks, prepared, options.seed, keep_raw=True) as analysis:
         if analysis is not None:
             _answer(analysis, result, options)
             if "classes.mrcs" not in result.images:
@@ -52,8 +66,12 @@ def explore(
     return result
 
 
+def _shared(options: ExploreOptions) -> dict[str, Any]:
+    return {item.name: getattr(options, item.name) for item in fields(ImageOptions)}
+
+
 def _answer(analysis: Analysis, result: Result, options: ExploreOptions) -> None:
-    shared: dict[str, Any] = {item.name: getattr(options, item.name) for item in fields(ImageOptions)}
+    shared = _shared(options)
     shared["significance"], grid, group = options.significance / _SEARCHES, analysis.source.grid, analysis.source.group
     for_site, for_whole = (
         LocateOptions(**shared, classes=options.classes),
@@ -89,7 +107,10 @@ def _answer(analysis: Analysis, result: Result, options: ExploreOptions) -> None
         locate.conclude(analysis, result, site, for_site)
         return answered("feature", "locate", for_site)
     relax.conclude(analysis, result, whole, for_whole)
-    answered("structure" if ordered else "variation" if whole.verdict.kind == VARIATION else "none", "relax", for_whole)
+    kind = "variation" if whole.verdict.kind == VARIATION else "none"
+    answered(
+        "structure" if ordered else "conformations" if result.summary["conformations"] else kind, "relax", for_whole
+    )
 
 
 def _add_class_averages(analysis: Analysis, result: Result, count: int | None) -> None:

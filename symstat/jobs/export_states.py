@@ -53,10 +53,14 @@ def export_states(
     result.summary["better_job"] = result.summary["better_job"] or job_for_pattern(census)
     _add_maps(result, final.model, prior.amplitude, census, finer)
 
-    usable, half_sets = result.tables["particles.star"].particles, images.half_sets[images.rows]
+    half_sets = images.half_sets[images.rows]
     by_mate = states[:, copies.copy_of_mate] + 1, certainty[:, copies.copy_of_mate]
     result.arrays.update(states=by_mate[0], state_probability=by_mate[1], half_sets=half_sets)
-    result.long_tables["subunits.star"] = partial(_expanded, usable, copies.group, half_sets, *by_mate)
+    found = analysis.prepared.sorted  # the subunits of unfit particles are listed too, with the state 0
+    expanded = images.half_sets[found.rows], *map(found.spread, by_mate)
+    result.long_tables["subunits.star"] = partial(
+        _expanded, analysis.particles.take(found.rows), copies.group, *expanded
+    )
     _add_particles(result, final.model, census, states, probabilities, options.counts or ())
     if options.extract:
         wanted = np.isin(states + 1, options.extract_states or range(1, options.states + 1))

@@ -109,14 +109,14 @@ def _add_maps(
 ) -> np.ndarray:
     """Returns the first structure's difference map from each half set."""
     images, grid, operators = prepared.images, source.grid, source.group.matrices
-    true, symmetric = operators[model.subgroup], result.images["symmetric.mrc"]
+    true = operators[model.subgroup]
     by_structure, order = [], in_order_of_view(poses)
     for number in range(1, len(model.maps) + 1):
         halves = images.by_half(mates.operators, order, mates.structures == number)
         found = work.checkpoint(
             f"maps-{number}", partial(half_maps, work, source.images, grid, operators, halves, true)
         )
-        suffix = str(number) if number > 1 else ""
+        suffix, symmetric = str(number) if number > 1 else "", prepared.symmetric_map_of(mates.structures == number)
         result.images.update(
             {f"difference{suffix}.mrc": found.mean(axis=0), f"asymmetric{suffix}.mrc": symmetric + found.mean(axis=0)}
         )

@@ -146,15 +146,18 @@ def load_images(
                 f"(rows {numbers}). Check the stacks, or extract the particles again."
             )
         log.warning("%d blank or non-finite images are left out: rows %s.", (~usable).sum(), numbers)
-    return ImageSet(grid, file, wanted[usable], _half_sets(particles, seed))
+    half_sets = half_sets_of(particles, seed)
+    if half_sets is not particles.half_sets:
+        level = logging.WARNING if np.isin((1, 2), particles.half_sets).all() else logging.INFO
+        log.log(level, "The particles have no two usable half sets, so they are split at random.")
+    return ImageSet(grid, file, wanted[usable], half_sets)
 
 
-def _half_sets(particles: Particles, seed: int) -> np.ndarray:
+def half_sets_of(particles: Particles, seed: int) -> np.ndarray:
+    """1 or 2 for each particle: the input's own, or else at random."""
     counts = np.bincount(particles.half_sets, minlength=3)
     if counts[0] == 0 and counts[1:3].min() >= len(particles) / 4:
         return particles.half_sets
-    level = logging.WARNING if counts[1:3].all() else logging.INFO
-    log.log(level, "The particles have no two usable half sets, so they are split at random.")
     return np.random.default_rng(seed).permutation(len(particles)) % 2 + 1
 
 

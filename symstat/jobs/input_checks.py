@@ -37,8 +37,8 @@ def collected_warnings() -> Iterator[list[str]]:
         logger.removeHandler(collector)
 
 
-def ready_to_move(particles: Particles) -> Particles:
-    """Without the columns that a choice of new mates would make wrong."""
+def ready_to_move(particles: Particles, sorts: bool = False) -> Particles:
+    """Without the columns that a choice of new mates would make wrong, or a job that `sorts` the particles anew."""
     stale = [label for label in labels.OF_CHOSEN_MATES if label in particles.table]
     if stale:
         log.warning(
@@ -54,4 +54,4 @@ def ready_to_move(particles: Particles) -> Particles:
             labels.HALF_SET,
         )
         stale.append(labels.HALF_SET)
-    return particles.without(stale)
+    return particles.without([*stale, *(labels.OF_SORTING if sorts else ())])

@@ -16,6 +16,7 @@ from symstat.io import ImageStacks, Particles
 from symstat.jobs.analysis import Analysis, analysed
 from symstat.jobs.export_site import export_site
 from symstat.jobs.extraction import Subparticles, check_extraction, extract
+from symstat.jobs.framing import checked
 from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import prepare
 from symstat.jobs.user_maps import UserMaps
@@ -41,15 +42,16 @@ def locate(
 ) -> Result:
     grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom)
     _check(particles, grid, group, options)
-    user_maps = UserMaps.of(particles, stacks, grid)
+    framed = checked(work, particles, stacks, grid, group, options.seed)
+    user_maps = UserMaps.of(framed, stacks, grid)
     region = Region(grid, options.radii_angstrom, user_maps.mask(options.search_mask, "--search-mask", 1))
     _allowed_points(region, group)
     check_extraction(work, particles, stacks, options, 1)
     fit_to_budget(work, len(particles), grid)
-    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)), user_maps)
-    result = prepared.result("locate", particles, unsearched())
+    prepared = prepare(work, framed, stacks, grid, options, user_maps)
+    result = prepared.result("locate", unsearched())
     result.arrays.update(search_points=np.zeros((0, 3)), search_evidence=np.zeros(0))
-    with analysed(work, result, particles, stacks, prepared, group, options.seed) as analysis:
+    with analysed(work, result, stacks, prepared, options.seed) as analysis:
         if analysis is not None:
             conclude(analysis, result, search_site(analysis, options, region), options)
     if not result.summary["detected"] and (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Mapping
 
@@ -13,15 +13,20 @@ from symstat.errors import InputError
 from symstat.execution.records import RecordFile
 from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
+from symstat.imaging.projection import Projector
+from symstat.imaging.resample import sum_of_copies
 from symstat.imaging.spectra import Whitened
 from symstat.io import ImageStacks, Particles
-from symstat.io.cryosparc import explicit_symbol
+from symstat.jobs.framing import Framed
 from symstat.jobs.images import ImageSet, coarse_default_warning, load_images
+from symstat.jobs.sorting import Sorted, add_sorted, sort_particles, unsorted
 from symstat.jobs.user_maps import UserMaps
 from symstat.models.consensus.fit import Consensus, ResidualsOnRead, fit_consensus
+from symstat.models.consensus.nuisances import SymmetricModel
 from symstat.models.rivals import Rival
 from symstat.options import ImageOptions
 from symstat.results.describe import describe_rival
+from symstat.results.describe_input import describe_sorting
 from symstat.results.folder import Result, Table
 from symstat.results.summaries import ImageSummary
 from symstat.symmetry import PointGroup
@@ -35,29 +40,34 @@ _MOST_OPERATORS = 120
 
 @dataclass(frozen=True)
 class Prepared:
-    """`left_out` are the rows whose image is blank or not finite."""
+    """`images` are those of the particles that fit, and `left_out` the rows whose image is blank or not finite.
 
+    With several `conformations`, the map of the `consensus` is their mean.
+    """
+
+    framed: Framed
     images: ImageSet
+    sorted: Sorted
     consensus: Consensus
+    conformations: list[SymmetricModel]
     left_out: np.ndarray
-    warnings: list[str]
 
-    def summary(self) -> ImageSummary:
+    def summary(self) -> dict[str, Any]:
         grid = self.images.grid
-        return {
+        images: ImageSummary = {
             "working_size": grid.size,
             "pixel_size_angstrom": grid.pixel_angstrom,
             "working_resolution_angstrom": round(2 * grid.pixel_angstrom, 1),
             "particle_radius_angstrom": self.consensus.radius_angstrom,
             "contrast": "white" if self.consensus.sign > 0 else "black",
             "left_out_rows": self.left_out + 1,
-            "fitting_symmetry": self.consensus.better_symbol,
-            "warnings": self.warnings,
+            "warnings": [],
         }
+        return {**images, **self.framed.summary(), **describe_sorting(self.sorted.labels, self.sorted.distinct)}
 
-    def result(self, job: str, particles: Particles, summary: Mapping[str, Any]) -> Result:
-        """That of a job which has found nothing yet: the usable particles as they came, and the symmetric map."""
-        rows, usable = self.images.rows, particles.take(self.images.rows)
+    def result(self, job: str, summary: Mapping[str, Any]) -> Result:
+        """That of a job which has found nothing yet: the particles that fit as they came, and the symmetric map."""
+        rows, usable = self.images.rows, self.framed.particles.take(self.images.rows)
         return Result(
             job,
             {**summary, **describe_rival(Rival()), **self.summary()},
@@ -65,6 +75,36 @@ class Prepared:
             {"rows": rows, "operators": np.zeros(len(rows), int)},
             {"symmetric.mrc": self.consensus.model.projector.volume},
         )
+
+    def complete(self, result: Result) -> None:
+        """The last step of a job: add the conformations and the unfit particles to its result."""
+        if self.sorted.distinct:
+            for number, model in enumerate(self.conformations, 1):
+                result.images[f"conformation{number}.mrc"] = model.projector.volume
+        add_sorted(result, self.framed.particles, self.sorted)
+
+    def residuals(self, seed: int | None) -> ResidualsOnRead:
+        if len(self.conformations) == 1:
+            return ResidualsOnRead(self.images.raw, self.consensus, seed)
+        labels = np.zeros(len(self.framed.particles), np.int8)
+        labels[self.sorted.rows] = self.sorted.labels
+        return ResidualsOnRead(self.images.raw, self.consensus, seed, self.conformations, labels)
+
+    def symmetric_map_of(self, chosen: np.ndarray) -> np.ndarray:
+        """The mean of the conformations of some of the particles that fit."""
+        if len(self.conformations) == 1 or not chosen.any():
+            return self.consensus.model.projector.volume
+        return _mean_map(self.conformations, self.sorted.labels[self.sorted.fit][chosen])
+
+
+def _mean_map(conformations: list[SymmetricModel], labels: np.ndarray) -> np.ndarray:
+    sizes = np.bincount(labels, minlength=len(conformations) + 1)[1:]
+    return np.average([own.projector.volume for own in conformations], axis=0, weights=sizes).astype(np.float32)
+
+
+def require_particles(particles: Particles, least: int) -> None:
+    if len(particles) < least:
+        raise InputError(f"{particles.path} has {len(particles)} particles. This needs {least} at the least.")
 
 
 def check_operators(group: PointGroup, work: str) -> None:
@@ -77,41 +117,59 @@ def check_operators(group: PointGroup, work: str) -> None:
 
 def prepare(
     work: Workspace,
-    particles: Particles,
+    framed: Framed,
     stacks: ImageStacks,
     grid: Grid,
-    group: PointGroup,
     options: ImageOptions,
-    wanted: np.ndarray,
     user_maps: UserMaps | None = None,
+    wanted: np.ndarray | None = None,
 ) -> Prepared:
-    """Read the images of the `wanted` rows onto the grid, fit their consensus, and check the user's masks by it."""
-    if len(particles) < _LEAST_PARTICLES:
-        raise InputError(
-            f"{particles.path} has {len(particles)} particles. This needs {_LEAST_PARTICLES} at the least."
-        )
-    user_maps = user_maps or UserMaps.of(particles, stacks, grid)
+    """Read all images onto the grid, or those of the `wanted` rows. Sort them, fit the consensus of those that fit,
+    and check the user's masks by it."""
+    particles, group, seed = framed.particles, framed.group, options.seed
+    require_particles(particles, _LEAST_PARTICLES)
+    wanted = np.arange(len(particles)) if wanted is None else wanted
+    user_maps = user_maps or UserMaps.of(framed, stacks, grid)
     reference = user_maps.map(options.symmetric_map)
-    images = load_images(work, particles, stacks, grid, wanted, options.seed)
-    fit = partial(
-        fit_consensus, work, images.raw, images.halves, grid, group, reference, options.contrast, options.seed
-    )
-    consensus = work.checkpoint("symmetric", fit)
-    consensus.model.projector.fourier_volume(True, work.threads)
+    if reference is not None and framed.check.moved:  # it comes from a refinement without this symmetry
+        reference = sum_of_copies(reference, group.matrices, np.full(group.order, 1 / group.order))
+    usable = load_images(work, particles, stacks, grid, wanted, seed)
+    found = unsorted(usable.rows) if framed.check.fitting_symbol else sort_particles(work, usable, group, seed)
+    _log_sorting(found)
+
+    def consensus_of(number: int, contrast: str) -> Consensus:
+        halves, own = replace(usable, rows=found.rows_of(number)).halves, reference if number == 1 else None
+        fit = partial(fit_consensus, work, usable.raw, halves, grid, group, own, contrast, seed)
+        consensus = work.checkpoint(f"symmetric-{number}", fit)
+        consensus.model.projector.fourier_volume(True, work.threads)
+        return consensus
+
+    consensus = consensus_of(1, options.contrast)
+    models, colour = [consensus.model], "white" if consensus.sign > 0 else "black"
+    models += [consensus_of(number, colour).model for number in range(2, found.labels.max() + 1)]
+    if len(models) > 1:
+        mean = Projector(_mean_map(models, found.labels), grid)
+        consensus = replace(consensus, model=replace(consensus.model, projector=mean))
     _log_consensus(consensus)
     work.keep_on_refusal()
     user_maps.check_masks(consensus.model.projector.volume)
-    warnings = [_symmetry_warning(group, consensus.better_symbol)] if consensus.better_symbol else []
     if consensus.power_over_noise > _NEARLY_NOISE_FREE:
-        warnings.append(
+        log.warning(
             "The images have far less noise than micrographs do. Errors of interpolation then show, and may pass for a "
             "faint feature. Add noise to simulated images."
         )
-    coarse = coarse_default_warning(particles, grid) if options.resolution_angstrom is None else None
-    warnings += [coarse] if coarse else []
-    for warning in warnings:
-        log.warning("%s", warning)
-    return Prepared(images, consensus, np.setdiff1d(wanted, images.rows), warnings)
+    if options.resolution_angstrom is None and (coarse := coarse_default_warning(particles, grid)):
+        log.warning("%s", coarse)
+    images = replace(usable, rows=found.rows[found.fit])
+    return Prepared(framed, images, found, consensus, models, np.setdiff1d(wanted, usable.rows))
+
+
+def _log_sorting(found: Sorted) -> None:
+    unfit, *sizes = np.bincount(found.labels).tolist()
+    log.info("%d of %d particles fit no symmetric map of this protein, and are set aside.", unfit, len(found.rows))
+    if len(sizes) > 1:
+        kind = "conformations" if found.distinct else "steps of a symmetric variation"
+        log.info("The others are %d %s, with %s particles.", len(sizes), kind, ", ".join(map(str, sizes)))
 
 
 def _log_consensus(consensus: Consensus) -> None:
@@ -125,19 +183,11 @@ def _log_consensus(consensus: Consensus) -> None:
     )
 
 
-def _symmetry_warning(group: PointGroup, better_symbol: str) -> str:
-    if better_symbol == "C1":
-        remedy = "No usual setting fits either. Check that the particles were refined with this symmetry."
-    else:
-        remedy = f"{better_symbol} fits. Run again with symmetry {explicit_symbol(better_symbol)}."
-    return f"The particles do not have the symmetry {group.symbol} on these axes. {remedy}"
-
-
 def store_residuals(work: Workspace, prepared: Prepared, seed: int, keep_raw: bool = False) -> RecordFile[Whitened]:
     """They replace the raw images on disk, unless those are kept."""
     images = prepared.images
     file = work.records(Whitened, images.raw.coefficients)
-    task = partial(_store_batch, ResidualsOnRead(images.raw, prepared.consensus, seed), file)
+    task = partial(_store_batch, prepared.residuals(seed), file)
     work.map_with_checkpoints("residuals", task, images.batches(images.rows), "Residual images")
     if not keep_raw:
         work.discard(images.raw)

@@ -7,8 +7,6 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from symstat.errors import InputError
 from symstat.execution.memory import fit_to_budget
 from symstat.execution.workspace import Workspace
@@ -16,6 +14,7 @@ from symstat.imaging.reconstruction import ball_mask
 from symstat.io import ImageStacks, Particles
 from symstat.jobs.analysis import Analysis, analysed
 from symstat.jobs.export_structure import export_structure, export_variation
+from symstat.jobs.framing import checked
 from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import check_operators, prepare
 from symstat.jobs.user_maps import UserMaps
@@ -42,13 +41,14 @@ def relax(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: RelaxOptions
 ) -> Result:
     grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom, thresholds.LEAST_WORKING_SIZE)
-    user_maps = UserMaps.of(particles, stacks, grid)
+    framed = checked(work, particles, stacks, grid, group, options.seed)
+    user_maps = UserMaps.of(framed, stacks, grid)
     request = request_of(len(particles), user_maps, group, options)
     in_memory = min(len(particles), thresholds.FINAL_PARTICLES) * 24 * len(grid.indices)
     fit_to_budget(work, len(particles), grid, shared_bytes=in_memory + 400 * options.structures * grid.size**3)
-    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)), user_maps)
-    result = prepared.result("relax", particles, describe_verdict(None, group))
-    with analysed(work, result, particles, stacks, prepared, group, options.seed, keep_raw=True) as analysis:
+    prepared = prepare(work, framed, stacks, grid, options, user_maps)
+    result = prepared.result("relax", describe_verdict(None, group))
+    with analysed(work, result, stacks, prepared, options.seed, keep_raw=True) as analysis:
         if analysis is not None:
             conclude(analysis, result, search_structure(analysis, request), options)
     if result.summary["verdict"] != ORDERED and options.min_probability is not None:

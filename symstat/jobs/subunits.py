@@ -16,6 +16,7 @@ from symstat.io import ImageStacks, Particles
 from symstat.jobs.analysis import Analysis, analysed
 from symstat.jobs.export_states import export_states
 from symstat.jobs.extraction import check_extraction
+from symstat.jobs.framing import checked
 from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import check_operators, prepare
 from symstat.jobs.user_maps import UserMaps
@@ -41,13 +42,14 @@ def subunits(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: SubunitsOptions
 ) -> Result:
     grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom, whole_thresholds.LEAST_WORKING_SIZE)
-    user_maps = UserMaps.of(particles, stacks, grid)
+    framed = checked(work, particles, stacks, grid, group, options.seed)
+    user_maps = UserMaps.of(framed, stacks, grid)
     request = request_of(len(particles), user_maps, group, options)
     check_extraction(work, particles, stacks, options, 0 if options.extract_states else group.order)
     fit_memory(work, len(particles), grid, group, options.states)
-    prepared = prepare(work, particles, stacks, grid, group, options, np.arange(len(particles)), user_maps)
-    result = prepared.result("subunits", particles, describe_search(None, 0.0))
-    with analysed(work, result, particles, stacks, prepared, group, options.seed) as analysis:
+    prepared = prepare(work, framed, stacks, grid, options, user_maps)
+    result = prepared.result("subunits", describe_search(None, 0.0))
+    with analysed(work, result, stacks, prepared, options.seed) as analysis:
         if analysis is not None:
             conclude(analysis, result, search_states(analysis, request), options)
     if not result.summary["detected"] and (options.extract or options.counts):
@@ -108,4 +110,5 @@ def request_of(count: int, user_maps: UserMaps, group: PointGroup, options: Subu
     mask = user_maps.mask(options.mask, "--mask")
     if mask is not None and covers_all_copies(mask, group):
         log.info("The mask covers all subunits alike, so the site is sought within it.")
+    site = None if site is None else user_maps.frame.point(site)
     return Request(site, mask, options.states, options.significance, options.seed)

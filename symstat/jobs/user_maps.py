@@ -12,28 +12,34 @@ from symstat.imaging.grid import Grid
 from symstat.imaging.maps import protein_body
 from symstat.imaging.reconstruction import ball_mask
 from symstat.imaging.resample import placed_map, spiral_directions
-from symstat.io import ImageStacks, Particles
+from symstat.io import ImageStacks
 from symstat.io.maps import MapFile, read_map_file, require_contrast
 from symstat.io.placement import placement
 from symstat.io.stacks import samplings
+from symstat.jobs.framing import Framed
+from symstat.models.axes.frame import Frame
 
 _REACH_ANGSTROM = 40.0  # a bound protein, which the symmetric map hardly shows, starts nearer than this
 
 
 @dataclass
 class UserMaps:
-    """`boxes` are the particles' distinct boxes with their pixel sizes. `masks` are those read so far, by name."""
+    """`boxes` are the particles' distinct boxes with their pixel sizes. The files are in the input's coordinates,
+    from which `frame` leads to the job's. `masks` are those read so far, by name."""
 
     grid: Grid
     boxes: Sequence[tuple[int, float]] = ()
+    frame: Frame = field(default_factory=Frame)
     masks: dict[str, np.ndarray] = field(default_factory=dict)
 
     @staticmethod
-    def of(particles: Particles, stacks: ImageStacks, grid: Grid) -> UserMaps:
-        return UserMaps(grid, [own[:2] for own in samplings(stacks.boxes, particles.pixel_size_angstrom)])
+    def of(framed: Framed, stacks: ImageStacks, grid: Grid) -> UserMaps:
+        boxes = [own[:2] for own in samplings(stacks.boxes, framed.particles.pixel_size_angstrom)]
+        return UserMaps(grid, boxes, framed.check.frame)
 
     def _on_grid(self, found: MapFile) -> np.ndarray:
-        return placed_map(found.values, *placement(found, self.boxes, self.grid.field_angstrom), self.grid)
+        volume = placed_map(found.values, *placement(found, self.boxes, self.grid.field_angstrom), self.grid)
+        return self.frame.map(volume, self.grid)
 
     def map(self, path: str | None) -> np.ndarray | None:
         if not path:

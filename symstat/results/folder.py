@@ -27,8 +27,9 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 REPORT, ARRAYS = "report.html", "arrays.npz"
+FIT = "fit.star"  # particles.star without the unfit particles, if there are any
 _NOT_INDEPENDENT = "Not an independent half map: no gold-standard FSC"
-_FOR_REFINEMENT = re.compile(r"(asymmetric\d*|state\d+|standard|standard_mask|mask)\.mrc")
+_FOR_REFINEMENT = re.compile(r"(asymmetric\d*|state\d+|standard|standard_mask|mask|map|conformation\d+)\.mrc")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from symstat.io import ImageStacks, Particles
-from symstat.results.folder import Result
+from symstat.results.folder import FIT, Result
 from symstat.results.reextraction import add_reextraction
 from symstat.results.relion_project import RelionProject, Step
 from symstat.results.relion_steps import relion_steps
@@ -27,7 +27,7 @@ def read_steps(folder: Path) -> list[tuple[str, str]]:
 
 def add_next_steps(result: Result, particles: Particles, stacks: ImageStacks, out: Path) -> None:
     """For an image job's result, which will lie in `out`. The summary does not name that folder; this file does."""
-    if not result.on_particle_box():
+    if "mask.mrc" not in result.images:  # nothing asymmetric was found
         return
     project = RelionProject.of(result, particles, out)
     if next(project.data_parts(), None) is None:  # no subunit got state 2
@@ -40,7 +40,7 @@ def add_next_steps(result: Result, particles: Particles, stacks: ImageStacks, ou
 
 
 def _cryosparc_step(result: Result, particles: Particles, out: Path) -> Step:
-    name = "state2" if "subunits.star" in result.long_tables else "particles"
+    name = "state2" if "subunits.star" in result.long_tables else "fit" if FIT in result.tables else "particles"
     beside = particles.path.absolute().with_name(f"symstat_{name}.cs")
     return Step(
         f"For cryoSPARC: give symstat_{name}.csg to Import Result Group, and mask_full.mrc to Import 3D Volumes as a "

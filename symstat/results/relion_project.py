@@ -14,7 +14,7 @@ import numpy as np
 
 from symstat.io import Particles
 from symstat.io.writing import stack_root
-from symstat.results.folder import Result, Table
+from symstat.results.folder import FIT, Result, Table
 
 
 class Step(NamedTuple):
@@ -62,7 +62,9 @@ class RelionProject:
     def data(self) -> Path:
         if self.has_states:
             return self.work / "state2.star"
-        return self.out / ("standard.star" if self.in_standard_frame else "particles.star")
+        if self.in_standard_frame:
+            return self.out / "standard.star"
+        return self.out / (FIT if FIT in self.result.tables else "particles.star")
 
     @property
     def reference(self) -> Path:

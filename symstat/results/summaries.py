@@ -14,7 +14,6 @@ class ImageSummary(TypedDict):
     particle_radius_angstrom: float
     contrast: str
     left_out_rows: np.ndarray
-    fitting_symmetry: str | None
     warnings: list[str]
 
 
@@ -187,3 +186,39 @@ class StateSearchSummary(TypedDict):
     states: list[StateSummary]
     coupling: CouplingSummary | None
     detection_limit_kda: float | None
+
+
+class CandidateSummary(TypedDict):
+    symmetry: str
+    holds: float
+    error: float
+    fit: str
+    tilt_degrees: float
+    offset_angstrom: float
+    axis: np.ndarray
+
+
+class _Frame(TypedDict):
+    fitting_symmetry: str | None
+    symmetry_elsewhere: str | None
+    symmetry_holds: float | None
+    tilt_degrees: float
+    offset_angstrom: float
+    frame_rotation: np.ndarray
+    frame_centre_angstrom: np.ndarray
+    mates_known: bool
+
+
+class FrameSummary(_Frame, total=False):
+    """Only a job that sought the symmetry has the rest."""
+
+    symmetry: str
+    symmetry_description: str
+    candidates: list[CandidateSummary]
+
+
+class SortingSummary(TypedDict):
+    unfit_count: int
+    unfit_share: float
+    conformations: list[ShareSummary]
+    symmetric_variation: bool

@@ -20,7 +20,7 @@ def test_the_map_the_noise_and_the_contrast_are_recovered(sign):
     raw, shell, _, _ = raw_images(group, 600, occupancy=0)
     images = InMemory(raw._replace(spectra=sign * raw.spectra))
     found = fit_consensus(Serial(), images, HALVES, GRID, group)
-    assert (found.sign, found.better_symbol, found.poses_fit_noise) == (sign, None, False)
+    assert (found.sign, found.poses_fit_noise) == (sign, False)
     assert np.corrcoef(found.model.projector.volume.ravel(), shell.ravel())[0, 1] > 0.95
     residuals = ResidualsOnRead(images, found, 0).read(HALVES[0]).residuals
     assert GRID.shell_means((np.abs(residuals) ** 2).mean(axis=0))[3:] == pytest.approx(1, abs=0.12)

@@ -32,7 +32,6 @@ from symstat.models.consensus.nuisances import (
     fit_images,
     pose_scatter,
 )
-from symstat.models.consensus.setting_check import better_symmetry
 from symstat.models.half_maps import half_sums
 from symstat.models.interface import Scheduler
 from symstat.symmetry import PointGroup
@@ -40,32 +39,41 @@ from symstat.symmetry import PointGroup
 
 @dataclass(frozen=True)
 class Consensus:
-    """`sign` makes protein white. `better_symbol` names the symmetry that fits, if the given one does not.
-
-    `power_over_noise` is that of the images, in the median shell.
-    """
+    """`sign` makes protein white. `power_over_noise` is that of the images, in the median shell."""
 
     model: SymmetricModel
     sign: int
     radius_angstrom: float
-    better_symbol: str | None
     power_over_noise: float
     poses_fit_noise: bool
 
 
 @dataclass(frozen=True)
 class ResidualsOnRead:
-    """Whitened residuals, made from the raw images as they are read."""
+    """Whitened residuals, made from the raw images as they are read. Without a seed, they are those of the best fit.
+
+    With `conformations`, each image loses the map that `labels` gives its row, counted from 1.
+    """
 
     images: Reader[Raw]
     consensus: Consensus
-    seed: int
+    seed: int | None
+    conformations: Sequence[SymmetricModel] = ()
+    labels: np.ndarray | None = None
 
-    def read(self, rows: np.ndarray) -> Whitened:
+    def read(self, rows: np.ndarray, operators: np.ndarray | None = None) -> Whitened:
+        """At the images' own poses, or at those times (N, 3, 3) operators."""
         spectra, ctfs, poses = self.images.read(rows)
-        rng = np.random.default_rng([self.seed, rows[0], 1])
-        fit = fit_images(self.consensus.model, spectra, ctfs, poses, rng, self.consensus.sign)
-        return Whitened(fit.residuals, fit.ctfs, fit.poses)
+        poses = poses if operators is None else poses @ operators
+        rng = None if self.seed is None else np.random.default_rng([self.seed, rows[0], 1])
+        if self.labels is None:
+            fit = fit_images(self.consensus.model, spectra, ctfs, poses, rng, self.consensus.sign)
+            return Whitened(fit.residuals, fit.ctfs, fit.poses)
+        for number, model in enumerate(self.conformations, 1):
+            own = self.labels[rows] == number
+            fit = fit_images(model, spectra[own], ctfs[own], poses[own], rng, self.consensus.sign)
+            spectra[own], ctfs[own], poses[own] = fit.residuals, fit.ctfs, fit.poses
+        return Whitened(spectra, ctfs, poses)
 
 
 def map_sample_size(group: PointGroup, particle_count: int) -> int:
@@ -87,7 +95,6 @@ def fit_consensus(
     data; then measure the noise and the nuisances."""
     halves = [sample_of(rows, map_sample_size(group, sum(map(len, halves))) // 2, seed) for rows in halves]
     sums = half_sums(run, partial(_back_project_images, images, grid), halves, "Symmetric map")
-    better = better_symmetry(sums, group, run.threads)
     solve = partial(solve_map, grid=grid, operators=group.matrices, threads=run.threads)
     volume = solve(summed_in_place(sums))
     del sums
@@ -114,7 +121,6 @@ def fit_consensus(
         model,
         sign,
         particle_radius_angstrom(volume, grid),
-        better.symbol if better else None,
         float(np.median(grid.shell_means(power / model.noise**2))),
         pose_scatter(np.concatenate(products)) < thresholds.FITTED_SCATTER,
     )

@@ -32,13 +32,14 @@ class SymmetricModel:
 
 @dataclass(frozen=True)
 class Fit:
-    """Residual spectra and CTFs, both divided by the noise amplitude; the fitted poses; and the (N, 8, 8) inner
-    products of the nuisances and the residual before the first fit."""
+    """Residual spectra and CTFs, both divided by the noise amplitude; the fitted poses; the (N, 8, 8) inner
+    products of the nuisances and the residual before the first fit; and the (N,) fitted contrasts."""
 
     residuals: np.ndarray
     ctfs: np.ndarray
     poses: np.ndarray
     products: np.ndarray
+    contrasts: np.ndarray
 
 
 def fit_images(
@@ -55,11 +56,12 @@ def fit_images(
     positions for structure. With `rng` the fit is drawn from its posterior, which leaves the noise the same everywhere.
     """
     whitening = (1 / model.noise).astype(np.float32)
-    fit = Fit(weighted(spectra, sign * whitening), ctfs * whitening, poses.copy(), np.empty((len(poses), 8, 8)))
+    products, contrasts = np.empty((len(poses), 8, 8)), np.empty(len(poses))
+    fit = Fit(weighted(spectra, sign * whitening), ctfs * whitening, poses.copy(), products, contrasts)
     step = batch_size(model.projector.grid.size)
     for start in range(0, len(poses), step):
         rows = slice(start, start + step)
-        fit.residuals[rows], fit.poses[rows], fit.products[rows] = _fit_chunk(
+        fit.residuals[rows], fit.poses[rows], products[rows], contrasts[rows] = _fit_chunk(
             model, fit.residuals[rows], fit.ctfs[rows], fit.poses[rows], rng
         )
     return fit
@@ -67,7 +69,7 @@ def fit_images(
 
 def _fit_chunk(
     model: SymmetricModel, spectra: np.ndarray, ctfs: np.ndarray, poses: np.ndarray, rng: np.random.Generator | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     grid = model.projector.grid
     basis = np.empty((len(poses), NUISANCES + 1, spectra.shape[1]), np.complex64)
     real = basis.view(np.float32)
@@ -89,7 +91,7 @@ def _fit_chunk(
             mix = np.append(-drawn, np.ones((len(poses), 1)), axis=1).astype(np.float32)
             spectra = combined(mix, real).view(np.complex64)
         spectra = grid.shifted(spectra, -change[:, 1:3] * grid.pixel_angstrom)
-    return spectra, poses, first_products
+    return spectra, poses, first_products, 1 + drawn[:, 0]
 
 
 def without_nuisances(

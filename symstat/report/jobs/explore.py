@@ -10,6 +10,7 @@ from symstat.report.presentation import Presentation, presentation_of
 _KINDS = {
     "none": "Nothing asymmetric was found: no compact feature, no ordered structure and no subunit states.",
     "variation": "The particles vary, but have no compact feature, no ordered structure and no subunit states.",
+    "conformations": "The particles are in several conformations, each of which is symmetric.",
     "feature": "The particles carry one compact feature.",
     "structure": "The particles are one ordered structure of lower symmetry.",
     "states": "Each subunit has a state of its own.",
