@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from symstat.errors import InputError
+from symstat.report.axes_words import HOLDS
 from symstat.report.phrases import PANELS
 from symstat.report.presentation import presentation_of
+from symstat.report.words import only_aligned
 
 if TYPE_CHECKING:
     from symstat.results.folder import StoredResult
@@ -37,11 +39,15 @@ _FIXED = {
     "fsc": "How well two maps, each made without symmetry from half of the particles, agree at each level of detail. "
     "Both maps hold the same symmetric part, which raises the curves. So where a curve falls under 0.143 is no "
     "gold-standard resolution. Take that from a refinement of the new poses.",
+    "candidates": f"{HOLDS} The black lines are standard errors. The subgroups of a group that holds also hold.",
+    "conformations": "Each conformation's map, with the symmetry imposed. In colour, what the later ones have over "
+    "the first: yellow for more density and blue for less. The slice is where they differ most. The differences are "
+    "the same in every subunit, and are no asymmetry.",
 }
 
 
 def figure_caption(result: StoredResult, name: str) -> str:
-    varying = {"sphere": _sphere, "unit": _unit, "sites": _sites, "surfaces": _surfaces}
+    varying = {"sphere": _sphere, "unit": _unit, "sites": _sites, "surfaces": _surfaces, "maps": _maps}
     fixed = {**_FIXED, **presentation_of(result.summary).captions(result.summary)}
     if name not in varying and name not in fixed:
         raise InputError(f"There is no figure {name!r}. The figures are: {', '.join([*varying, *fixed])}.")
@@ -53,6 +59,12 @@ def _surfaces(summary: dict[str, Any]) -> str:
     fitted = "The maps were fitted to show it, so the proof is the p-value."
     if "symmetric.mrc" not in files or summary.get("fitting_symmetry"):
         return f"The directions from which the particles are seen, {axes}."
+    if only_aligned(summary):
+        if summary["symmetry"] == "C1":
+            return "The map without symmetry, from the input poses."
+        return (
+            f"The map with {summary['symmetry']} imposed and the map without symmetry, with the axes that were found."
+        )
     if summary.get("states"):
         return f"The particle with one subunit in each state, {axes}. What differs is in colour. {fitted}"
     if "difference.mrc" in files:
@@ -60,13 +72,27 @@ def _surfaces(summary: dict[str, Any]) -> str:
             f"The symmetric average in grey, {axes}. In orange places the particle has more than that average, and in "
             f"faint blue ones less, or nothing. {fitted}"
         )
+    if summary.get("conformations"):
+        return f"Each conformation with its share of the particles, {axes}. No asymmetry is drawn here."
     if "variation.mrc" in files:
         return f"The symmetric average in grey, {axes}. Purple is where the particles vary most; it is no structure."
     return f"The symmetric average, {axes}. No asymmetry is drawn here."
 
 
+def _maps(summary: dict[str, Any]) -> str:
+    if summary["symmetry"] == "C1":
+        return "The map without symmetry: seen through from two sides, and a thin section."
+    return (
+        "Left: the map with the symmetry imposed. Middle: the map from the same poses without it, which is noisier. "
+        "Right: what that has over the first, yellow for more density and blue for less. The slice is where they "
+        "differ most. Where the symmetry is exact, the difference is only noise."
+    )
+
+
 def _dots(summary: dict[str, Any]) -> str:
     text = "Each dot is the direction from which a particle is seen; of a large set, a random sample is drawn."
+    if summary.get("unfit_count"):
+        text += " The unfit particles are left out."
     if "clusters" in summary:
         text += " Colours tell neighbouring clusters apart."
         if summary["parameters"].get("space") == "rotation":

@@ -10,6 +10,8 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from symstat.errors import InputError
+from symstat.report.candidates import candidates_inches, draw_candidates
+from symstat.report.comparisons import aligned_maps_inches, conformations_inches, draw_aligned_maps, draw_conformations
 from symstat.report.curves import draw_comparison, draw_confidence, draw_copies, draw_fsc, draw_spread
 from symstat.report.directions import draw_sphere, draw_unit
 from symstat.report.gallery import draw_gallery, gallery_inches
@@ -54,12 +56,18 @@ _KINDS = {
     "arrangements": _Kind("Arrangements", draw_arrangements, (10, 4)),
     "certainty": _Kind("Confidence in each subunit", draw_certainty, (10, 3.4)),
     "fsc": _Kind("Agreement of the halves (FSC, not gold standard)", draw_fsc, (10, 3.6)),
+    "candidates": _Kind("How well each symmetry holds", draw_candidates, candidates_inches),
+    "maps": _Kind("The maps", draw_aligned_maps, aligned_maps_inches),
+    "conformations": _Kind("The conformations", draw_conformations, conformations_inches),
 }
 
 
 def figure_names(result: StoredResult) -> list[str]:
     """The figures that this result supports, the most telling first."""
     names = presentation_of(result.summary).figures(result.summary)
+    if result.summary.get("conformations"):  # an asymmetric finding's first figure stays first
+        place = int("difference.mrc" in result.summary["files"] or "rounds" in names or "maps" in names)
+        names = [*names[:place], "conformations", *names[place:]]
     return [
         *names,
         *([SURFACES] if "directions" in result.arrays and not result.summary.get("fitting_symmetry") else []),

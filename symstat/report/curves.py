@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from symstat.report.reading import mapped_array
+from symstat.report.reading import mapped_array, of_fit_particles
 from symstat.report.style import BLUE, FONT_POINTS, INK, ORANGE, label_chart, place
 from symstat.results.folder import StoredResult
 
@@ -42,7 +42,7 @@ def draw_confidence(figure: Figure, result: StoredResult) -> None:
         }
     for index, (name, label) in enumerate(panels.items()):
         axes = place(figure, MARGINS_INCHES, (index / 2, (index + 1) / 2))
-        histogram(axes, np.clip(mapped_array(result, name), 0, 1), 20, 1.0, label)
+        histogram(axes, np.clip(of_fit_particles(result, name), 0, 1), 20, 1.0, label)
 
 
 def draw_copies(figure: Figure, result: StoredResult) -> None:

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from symstat.report.charts import UnitChart, draw_hemispheres, on_hemispheres
-from symstat.report.reading import mapped_array
+from symstat.report.reading import of_fit_particles
 from symstat.report.style import (
     BLUE,
     FONT_POINTS,
@@ -50,7 +50,7 @@ class _Sets:
 def draw_sphere(figure: Figure, result: StoredResult) -> None:
     """Each direction stands for all its symmetry copies, unless `locate` has chosen among them."""
     axes, key = draw_hemispheres(figure, result.group)
-    directions, sets = mapped_array(result, "directions"), _sets(result)
+    directions, sets = of_fit_particles(result, "directions"), _sets(result)
     copies = result.group.matrices[: 1 if "asymmetric.mrc" in result.summary["files"] else None]
     rows, operators = np.divmod(_sample(len(directions) * len(copies), MOST_DOTS * (3 if sets else 1)), len(copies))
     shown = np.einsum("ni,nij->nj", directions[rows], copies[operators])
@@ -59,7 +59,7 @@ def draw_sphere(figure: Figure, result: StoredResult) -> None:
 
 
 def draw_unit(figure: Figure, result: StoredResult) -> None:
-    chart, directions, sets = UnitChart(result.group), mapped_array(result, "directions"), _sets(result)
+    chart, directions, sets = UnitChart(result.group), of_fit_particles(result, "directions"), _sets(result)
     axes = place(figure, (0.75, 0.95, 0.1, 0.15), (0, 0.64 if sets else 1))
     key = chart.draw(axes)
     rows = _sample(len(directions), MOST_DOTS)
@@ -85,7 +85,7 @@ def _sets(result: StoredResult) -> _Sets | None:
         return None
     numbers, sizes = np.array([(entry["number"], entry[size]) for entry in entries]).T
     means = _mean_directions(result, entries)
-    return _Sets(noun, numbers, sizes, means, _distinct_colours(means), mapped_array(result, name))
+    return _Sets(noun, numbers, sizes, means, _distinct_colours(means), of_fit_particles(result, name))
 
 
 def _distinct_colours(means: np.ndarray) -> np.ndarray:

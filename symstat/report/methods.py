@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from symstat import __version__
+from symstat.report.axes_words import axes_methods
 from symstat.report.presentation import presentation_of
-from symstat.report.words import analysed_count, counted
+from symstat.report.set_words import set_methods
+from symstat.report.words import analysed_count, counted, frame_moved
 
 REFERENCE = (
     "Zhang, Q., Bao, C., Lin, H. and Hu, M. Averaging Orientations with Molecular Symmetry in Cryo-EM. "
@@ -16,9 +18,12 @@ REFERENCE = (
 
 def methods(summary: dict[str, Any]) -> str:
     analysed = analysed_count(summary)
+    # A job that sought the symmetry, or had to move it, does not know what the refinement imposed.
+    refined = "" if "candidates" in summary or frame_moved(summary) else f"refined with {summary['symmetry']} symmetry "
     opening = (
-        f"{counted(analysed, 'particle')} refined with {summary['symmetry']} symmetry "
+        f"{counted(analysed, 'particle')} {refined}"
         f"{'was' if analysed == 1 else 'were'} analysed with symstat "
         f"{summary.get('symstat_version', __version__)}."
     )
-    return " ".join([opening, *presentation_of(summary).methods(summary, summary["parameters"])])
+    own = presentation_of(summary).methods(summary, summary["parameters"])
+    return " ".join([opening, *axes_methods(summary), *set_methods(summary), *own])

@@ -22,7 +22,15 @@ from symstat.report.pager import class_pages
 from symstat.report.presentation import presentation_of
 from symstat.report.ranking import CLASSES_PER_PAGE, class_entries
 from symstat.report.surfaces import scene_data, scene_key
-from symstat.report.tables import file_table, orientation_table, parameter_table, region_table, site_table
+from symstat.report.tables import (
+    candidate_table,
+    conformation_table,
+    file_table,
+    orientation_table,
+    parameter_table,
+    region_table,
+    site_table,
+)
 from symstat.report.verdict import verdict
 from symstat.report.words import counted
 from symstat.results.folder import StoredResult
@@ -31,7 +39,9 @@ from symstat.results.scene import scene_of
 
 _TEMPLATES = Path(__file__).parent / "templates"
 _DPI = 100
-_NOISY_FIGURES = ("gallery", "rounds", "slices", "projections")  # as PNG these are large and slow to compress
+# As PNG, these are large and slow to compress.
+_NOISY_FIGURES = ("gallery", "rounds", "slices", "projections", "maps", "conformations")
+_IN_VERDICT = ("The axes of ", "The particles do not have the symmetry ")  # warnings that it would only repeat
 # Undecodable bytes of a file name arrive as lone surrogates, which UTF-8 cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff]")
 
@@ -67,6 +77,7 @@ def render_page(result: StoredResult, map_figures: Callable[..., Iterable[Any]] 
         further=further[len(summary.get("classes", ())) :] if "mean" in summary else further,  # they get a table
         warnings=_warnings(summary),
         sites=site_table(summary) or region_table(summary),
+        under_pictures={"candidates": candidate_table(summary), "conformations": conformation_table(summary)},
         pictures=pictures[in_3d:],
         still=pictures[0] if in_3d else None,
         key=key,
@@ -109,7 +120,7 @@ def _plotly() -> str:
 
 def _warnings(summary: dict[str, Any]) -> list[str]:
     """Results of format 1 may have only the figures behind two of them."""
-    warnings = list(summary["warnings"])
+    warnings = [own for own in summary["warnings"] if not own.startswith(_IN_VERDICT)]
     said = " ".join(warnings)
     if summary.get("left_out_rows") and "images are left out" not in said:
         warnings.append(

@@ -6,6 +6,7 @@ import shlex
 from typing import Any
 
 from symstat.io.cryosparc import explicit_symbol
+from symstat.report.words import frame_moved
 
 CITATION = "Zhang, Bao, Lin and Hu (arXiv:2301.05426)"
 SPACES = {"direction": "viewing directions", "rotation": "orientations"}
@@ -61,6 +62,18 @@ def resolution_used(summary: dict[str, Any]) -> str:
     return f" The working resolution was {2 * summary['pixel_size_angstrom']:.0f} Å."
 
 
+def without_limit(summary: dict[str, Any], thing: str) -> str:
+    """For a search that has no detection limit. A later line of the verdict says how the images were filtered."""
+    if summary.get("image_filter"):
+        return f"These images are filtered, so they cannot rule out a {thing} of any size."
+    return f"These images are too few or too noisy to rule out a {thing} of any size."
+
+
+def poses_kept(summary: dict[str, Any], verb: str) -> str:
+    """For a search that chose no mates."""
+    return f"the poses {verb} {'only moved onto the symmetry axes' if frame_moved(summary) else 'left unchanged'}"
+
+
 def better_job(summary: dict[str, Any]) -> str:
     """After a space, the job that describes the particles better, with its command; empty if there is none."""
     job, gain = summary.get("better_job"), summary.get("better_job_gain")
@@ -88,6 +101,8 @@ def doubts(summary: dict[str, Any]) -> list[str]:
 
 def image_preparation(summary: dict[str, Any], parameters: dict[str, Any]) -> str:
     source = "the supplied symmetric map" if parameters["symmetric_map"] else "a symmetric map reconstructed from them"
+    if summary.get("conformations") or summary.get("symmetric_variation"):
+        source = "the best-fitting symmetric map"
     return (
         f"Images were resampled in Fourier space to {summary['working_size']} pixels of "
         f"{summary['pixel_size_angstrom']:.2f} Å, and the matching projection of {source} was subtracted from each."

@@ -32,6 +32,12 @@ def mapped_array(result: StoredResult, name: str) -> np.ndarray:
         return np.memmap(path, dtype, "r", file.tell(), shape, "F" if fortran_order else "C")
 
 
+def of_fit_particles(result: StoredResult, name: str) -> np.ndarray:
+    """An array with a row for each particle, less the rows of the unfit ones."""
+    values = mapped_array(result, name)
+    return values[mapped_array(result, "conformations") > 0] if result.summary.get("unfit_count") else values
+
+
 def class_images(result: StoredResult, name: str, numbers: Sequence[int]) -> np.ndarray:
     """(len(numbers), S, S) images of a stack, by class number."""
     with mrcfile.mmap(result.folder / name, mode="r") as stack:

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from symstat.report.curves import MARGINS_INCHES, histogram, key_above
 from symstat.report.pixels import in_grey, in_signed_colours, side_by_side
-from symstat.report.reading import mapped_array
+from symstat.report.reading import of_fit_particles
 from symstat.report.style import BLUE, FONT_POINTS, INK, ORANGE, RED, label_chart, place, write
 from symstat.results.folder import StoredResult, difference_name
 
@@ -83,7 +83,7 @@ def draw_arrangements(figure: Figure, result: StoredResult) -> None:
 
 
 def draw_certainty(figure: Figure, result: StoredResult) -> None:
-    values = mapped_array(result, "state_probability")
+    values = of_fit_particles(result, "state_probability")
     axes, site = place(figure, MARGINS_INCHES), result.summary["site"]
     distinct = values[:, :: values.shape[1] // site["copies"]] if site["on_axis"] else values
     histogram(axes, np.clip(distinct, 0, 1).ravel(), 20, 1.0, "Probability that a subunit's label is right")

@@ -8,17 +8,24 @@ from typing import Any, Sequence
 
 from symstat.jobs import job_named
 from symstat.options import Source, flag_of
+from symstat.report.axes_words import holding
 from symstat.report.phrases import place_by_axis
-from symstat.report.words import kilodaltons, p_value, percent, tenths
+from symstat.report.words import FITS, kilodaltons, only_aligned, p_value, percent, tenths
 
 _MOST_ROWS = 50
 _FILES = {
     "particles.star": "The particles, each pose moved to its chosen symmetry mate. RELION reads it.",
+    "fit.star": "Only the particles that fit. Go on with these.",
+    "unfit.star": "The particles that were set aside: junk, other proteins or wrong poses",
+    "conformation#.star": "The particles in conformation #",
     "confident.star": "Only the particles whose pose is certain enough",
     "subparticles.star": "The particles recentred on the site",
     "classes.mrcs": "All class averages; image k is class k",
     "differences.mrcs": "The same, less the symmetric part",
     "symmetric.mrc": "The map with symmetry imposed",
+    "map.mrc": "The map in the symmetry that was found; the same as symmetric.mrc",
+    "c1.mrc": "The map from the same poses, without symmetry",
+    "conformation#.mrc": "The map of conformation #, with symmetry imposed",
     "asymmetric.mrc": "The map without symmetry, from the assigned poses",
     "difference.mrc": "What the asymmetric map has over the symmetric one",
     "half1.mrc": "The map of half set 1. It is not independent of the other, so it is not for post-processing.",
@@ -38,6 +45,8 @@ _FILES = {
     "count#.star": "The particles with # subunits that are not in state 1",
     "extracted.star": "The sub-particles, each with its own pose and defocus",
     "extracted.mrcs": "Their images",
+    "map_full.mrc": "map.mrc on the particles' own box, for RELION and cryoSPARC",
+    "conformation#_full.mrc": "The map of conformation # on the particles' own box",
     "asymmetric_full.mrc": "The asymmetric map on the particles' own box, for RELION and cryoSPARC",
     "asymmetric#_full.mrc": "The same of structure #",
     "standard_full.mrc": "The map in the standard frame, on the particles' own box",
@@ -45,6 +54,9 @@ _FILES = {
     "mask_full.mrc": "The mask on the particles' own box",
     "standard_mask_full.mrc": "The same in the standard frame",
     "particles.cs": "The particles with their new poses, for cryoSPARC",
+    "fit.cs": "Only those that fit, for cryoSPARC",
+    "unfit.cs": "Those that were set aside, for cryoSPARC",
+    "conformation#.cs": "Those in conformation #, for cryoSPARC",
     "state#.cs": "The subunits in state #, for cryoSPARC",
     "next_steps.txt": "The commands for the next steps",
     "reextract.star": "The particles centred on the site, for RELION to extract anew",
@@ -96,6 +108,8 @@ def site_table(summary: dict[str, Any]) -> TextTable | None:
     )
     if len(rows) > 1:
         note += " The poses and maps follow site 1; a later site may lie on any of its symmetry copies."
+    if summary.get("image_filter"):
+        note += " The images are filtered, so the masses may be far off."
     return TextTable("Sites", columns, rows, note) if rows else None
 
 
@@ -114,6 +128,40 @@ def region_table(summary: dict[str, Any]) -> TextTable | None:
     columns = ["Region", "Density", "Strength", "x, y, z (Å)", "From centre (Å)", "Place"]
     note = "Strength is the rms difference from the symmetric map, beside the first region's."
     return TextTable("Regions that differ most", columns, rows, note) if rows else None
+
+
+def candidate_table(summary: dict[str, Any]) -> TextTable | None:
+    rows = [
+        [
+            own["symmetry"],
+            FITS[own["fit"]],
+            holding(own),
+            *tenths([own["tilt_degrees"], own["offset_angstrom"]]),
+            ", ".join(f"{round(value, 3) + 0.0:.3f}" for value in own["axis"]),
+        ]
+        for own in summary.get("candidates", ())
+    ]
+    columns = ["Group", "Verdict", "Holds to", "Turn (°)", "Shift (Å)", "Main axis (x, y, z)"]
+    note = (
+        "The turn and the shift are the least that put the group on its standard axes. The main axis is a direction "
+        "in the input's map."
+    )
+    if rows and summary["symmetry"] != "C1":
+        note += " The result follows the first row."
+    return TextTable("Candidates for the symmetry", columns, rows, note) if rows else None
+
+
+def conformation_table(summary: dict[str, Any]) -> TextTable | None:
+    rows = [
+        [
+            str(own["number"]),
+            percent(own["share"]),
+            f"{own['particles']:,}",
+            f"conformation{own['number']}.star, conformation{own['number']}.mrc",
+        ]
+        for own in summary.get("conformations", ())
+    ]
+    return TextTable("Conformations", ["Conformation", "Share", "Particles", "Files"], rows) if rows else None
 
 
 def orientation_table(summary: dict[str, Any]) -> TextTable | None:
@@ -146,7 +194,7 @@ def parameter_table(summary: dict[str, Any]) -> TextTable:
     for item in (*fields(job_named(summary["job"]).options), *fields(Source)):
         if item.name in summary["parameters"]:
             given = summary["parameters"][item.name]
-            value = _used(summary, item.name, item.metadata["help"]) if given is None else _parameter_text(given)
+            value = _used(summary, item.name, item.metadata["help"]) if given in (None, "") else _parameter_text(given)
             rows.append([flag_of(item.name, item.metadata), value, item.metadata["help"]])
     note = ""
     if "working_size" in summary:
@@ -159,8 +207,16 @@ def parameter_table(summary: dict[str, Any]) -> TextTable:
 
 
 def file_table(summary: dict[str, Any]) -> TextTable:
-    rows = []
-    for pattern, content in {**_FILES, **(_STATE_FILES if summary.get("states") else {})}.items():
+    rows, contents = [], {**_FILES, **(_STATE_FILES if summary.get("states") else {})}
+    if only_aligned(summary):
+        contents["particles.star"] = (
+            "The particles, with poses on the standard axes of their symmetry. RELION reads it."
+        )
+    if summary.get("unfit_count"):
+        contents["particles.star"] = f"{contents['particles.star'].rstrip('.')}. The unfit ones are in it too, marked."
+    if summary.get("conformations"):
+        contents["symmetric.mrc"] += ": the mean of the conformations"
+    for pattern, content in contents.items():
         found = [re.fullmatch(re.escape(pattern).replace(r"\#", r"(\d+)"), name) for name in summary["files"]]
         for match in sorted(filter(None, found), key=lambda own: (len(own[0]), own[0])):
             rows.append([match[0], content.replace("#", "".join(match.groups()))])
@@ -171,6 +227,7 @@ def _used(summary: dict[str, Any], name: str, help: str) -> str:
     """What a job made of a parameter that was left to it."""
     site: dict[str, Any] = summary.get("site") or next(iter(summary.get("sites") or ()), {})
     found = {
+        "sym": summary["symmetry"],
         "resolution_angstrom": round(2 * summary.get("pixel_size_angstrom", 0), 1),
         "classes": summary.get("classes_per_cluster") or len(summary.get("classes", ())),
         "clusters": len(summary.get("clusters", ())),

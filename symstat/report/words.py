@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Sequence
 
 _SMALLEST_P_VALUE = 1e-300
+FITS = {"exact": "holds", "approximate": "holds roughly", "none": "not shown"}
 
 
 def counted(number: int, singular: str, plural: str = "") -> str:
@@ -16,6 +17,28 @@ def analysed_count(summary: dict[str, Any]) -> int:
     if "analysed_count" in summary:
         return summary["analysed_count"]
     return summary["particle_count"] - len(summary.get("left_out_rows", ()))
+
+
+def fit_count(summary: dict[str, Any]) -> int:
+    """The particles that every count and share is taken among."""
+    return analysed_count(summary) - summary.get("unfit_count", 0)
+
+
+def fit_file(summary: dict[str, Any]) -> str:
+    return "fit.star" if summary.get("unfit_count") else "particles.star"
+
+
+def frame_moved(summary: dict[str, Any]) -> bool:
+    return bool(summary.get("tilt_degrees") or summary.get("offset_angstrom"))
+
+
+def only_aligned(summary: dict[str, Any]) -> bool:
+    """Whether the result is that of `align`, with no search for asymmetry."""
+    return summary.get("answered_by", summary["job"]) == "align"
+
+
+def listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def percent(share: float) -> str:

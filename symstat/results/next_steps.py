@@ -1,4 +1,4 @@
-"""The exact commands with which a result goes on to RELION or cryoSPARC."""
+"""The exact commands with which a result goes on to RELION, cryoSPARC or another job."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from symstat.io import ImageStacks, Particles
+from symstat.io.writing import stack_root
 from symstat.results.folder import FIT, Result
 from symstat.results.reextraction import add_reextraction
 from symstat.results.relion_project import RelionProject, Step
@@ -27,16 +28,57 @@ def read_steps(folder: Path) -> list[tuple[str, str]]:
 
 def add_next_steps(result: Result, particles: Particles, stacks: ImageStacks, out: Path) -> None:
     """For an image job's result, which will lie in `out`. The summary does not name that folder; this file does."""
-    if "mask.mrc" not in result.images:  # nothing asymmetric was found
-        return
+    if "mask.mrc" in result.images:  # something asymmetric was found
+        steps = _steps_of_finding(result, particles, stacks, out)
+    else:
+        steps = _steps_of_alignment(result, particles, out.absolute()) if result.job == "align" else []
+    if result.summary.get("conformations"):
+        steps.append(_conformation_step(result))
+    if steps:
+        text = "\n\n".join("\n".join([f"# {words}", *commands]) for words, commands in steps) + "\n"
+        result.texts[NEXT_STEPS] = text.encode(errors="surrogateescape")
+
+
+def _steps_of_finding(result: Result, particles: Particles, stacks: ImageStacks, out: Path) -> list[Step]:
     project = RelionProject.of(result, particles, out)
     if next(project.data_parts(), None) is None:  # no subunit got state 2
-        return
+        return []
     steps = [*relion_steps(project, stacks), *add_reextraction(project)]
     if particles.dataset is not None:
         steps.append(_cryosparc_step(result, particles, out.absolute()))
-    text = "\n\n".join("\n".join([f"# {words}", *commands]) for words, commands in steps) + "\n"
-    result.texts[NEXT_STEPS] = text.encode(errors="surrogateescape")
+    return steps
+
+
+def _steps_of_alignment(result: Result, particles: Particles, out: Path) -> list[Step]:
+    symbol, candidates = result.summary["symmetry"], result.summary["candidates"]
+    if not candidates or candidates[0]["fit"] == "none":
+        return []
+    name = FIT if FIT in result.tables else "particles.star"
+    command = ["symstat", "explore", str(out / name), "--sym", symbol, "--out", f"{out}_explore"]
+    steps = [Step(f"Look for anything that breaks {symbol}.", [shlex.join(command + _source_flags(result, particles))])]
+    if candidates[0]["fit"] == "exact":
+        words = f"Or refine in RELION with {symbol}: give it {name}, and map_full.mrc as the reference."
+        steps.append(Step(words, []))
+    return steps
+
+
+def _source_flags(result: Result, particles: Particles) -> list[str]:
+    """What the input's place or flags told about the images, and a file in the result's folder does not."""
+    root, flipped = stack_root(particles), result.summary["parameters"]["phase_flipped"]
+    if particles.ctf is not None and particles.ctf.phase_flipped.all():
+        flipped = "yes"
+    flags = ["--stacks-folder", str(root)] if root else []
+    return flags if flipped == "auto" else [*flags, "--phase-flipped", flipped]
+
+
+def _conformation_step(result: Result) -> Step:
+    # After an asymmetric finding these files hold the chosen mates, which a refinement with symmetry would discard.
+    symmetry = "in C1, with local searches only" if "mask.mrc" in result.images else f"in {result.summary['symmetry']}"
+    return Step(
+        f"For a map of each conformation, refine its particles alone {symmetry}: conformation1.star with "
+        "conformation1_full.mrc as the reference, and so on.",
+        [],
+    )
 
 
 def _cryosparc_step(result: Result, particles: Particles, out: Path) -> Step:

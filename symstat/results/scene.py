@@ -58,6 +58,7 @@ def scene_of(result: StoredResult) -> Scene:
     axes = [axis for axis in group.axes if len(group.axes) <= _MOST_AXES or axis[1] == group.axes[0][1]][:_MOST_AXES]
     if "symmetric.mrc" not in files or summary.get("fitting_symmetry"):
         directions = result.arrays["directions"]
+        directions = directions[result.arrays["conformations"] > 0] if summary.get("unfit_count") else directions
         directions = directions[:: len(directions) // _MOST_DIRECTIONS + 1]
         return Scene({"": []}, axes, 100.0, 1.0, directions, 0, _towards(directions.mean(axis=0)))
     panels, step = _panels(result)
@@ -93,6 +94,10 @@ def _signed(result: StoredResult, file: str) -> tuple[Surface, Surface, int]:
 
 def _panels(result: StoredResult) -> tuple[dict[str, list[Surface]], int]:
     files, states = result.summary["files"], result.summary.get("states")
+    if "c1.mrc" in files:
+        symbol, free = result.summary["symmetry"], [_body(result, "c1.mrc", 1.0)]
+        imposed = [_body(result, "map.mrc", 1.0)]
+        return {"": imposed} if symbol == "C1" else {f"With {symbol}": imposed, "Without symmetry": free}, 2
     if states:
         _, less, step = _signed(result, "difference.mrc")
         changes = [replace(less, name="only in state 1")]
@@ -107,6 +112,13 @@ def _panels(result: StoredResult) -> tuple[dict[str, list[Surface]], int]:
         more, less, step = _signed(result, "difference.mrc")
         # Drawn solid, the place where GroEL has no cap would read as a second cap.
         return {"": [_body(result, "symmetric.mrc", 0.3), more, replace(less, opacity=0.3)]}, step
+    if conformations := result.summary.get("conformations"):  # all grey, as colour would read as asymmetry
+        return {
+            f"Conformation {own['number']}: {own['share']:.0%}": [
+                _body(result, f"conformation{own['number']}.mrc", 1.0)
+            ]
+            for own in conformations
+        }, 2
     if "variation.mrc" in files:
         varying = replace(_signed(result, "variation.mrc")[0], name="varies most", colour=VARYING)
         return {"": [_body(result, "symmetric.mrc", 0.3), varying]}, len(_FRACTIONS) - 1

@@ -6,11 +6,11 @@ from typing import Any
 
 from symstat.report.phrases import BOXES, KNOWN_SITE, PANELS, before_search
 from symstat.report.presentation import Presentation, presentation_of
+from symstat.report.words import fit_file, frame_moved, only_aligned
 
 _KINDS = {
     "none": "Nothing asymmetric was found: no compact feature, no ordered structure and no subunit states.",
     "variation": "The particles vary, but have no compact feature, no ordered structure and no subunit states.",
-    "conformations": "The particles are in several conformations, each of which is symmetric.",
     "feature": "The particles carry one compact feature.",
     "structure": "The particles are one ordered structure of lower symmetry.",
     "states": "Each subunit has a state of its own.",
@@ -24,13 +24,27 @@ def _own(summary: dict[str, Any]) -> tuple[Presentation, dict[str, Any]]:
 
 def _verdict(summary: dict[str, Any]) -> str:
     presentation, as_job = _own(summary)
-    return f"{_KINDS[summary['kind']]}\n{presentation.verdict(as_job)}"
+    if only_aligned(summary):
+        return f"{presentation.verdict(as_job)}\nWith no symmetry to break, no asymmetry was looked for."
+    return f"{_kind(summary)}\n{presentation.verdict(as_job)}"
+
+
+def _kind(summary: dict[str, Any]) -> str:
+    kind, count = summary["kind"], len(summary.get("conformations", ()))
+    if kind == "conformations":
+        return (
+            f"The particles are in {count} conformations, each fully symmetric. No compact feature, ordered asymmetric "
+            "structure or subunit states were found in them."
+        )
+    return f"{_KINDS[kind]} The particles are also in {count} symmetric conformations." if count else _KINDS[kind]
 
 
 def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
     if summary["fitting_symmetry"]:
         return before_search(summary, parameters)
     presentation, as_job = _own(summary)
+    if only_aligned(summary):
+        return presentation.methods(as_job, as_job["parameters"])
     return [
         "Models of a compact feature, of an ordered structure and of subunit states were tried, each at a third of the "
         f"significance {parameters['significance']:.3g}, and compared on unseen particles.",
@@ -42,9 +56,11 @@ def _figures(summary: dict[str, Any]) -> list[str]:
     if summary["fitting_symmetry"]:
         return ["unit", "sphere"]
     presentation, as_job = _own(summary)
+    if only_aligned(summary):
+        return presentation.figures(as_job)
     names = [name for name in presentation.figures(as_job) if name != "gallery"]
     place = int(summary["kind"] in ("states", "variation"))
-    return [*names[:place], "gallery", *names[place:]]
+    return [*names[:place], "gallery", *names[place:], *(["candidates"] if summary.get("candidates") else [])]
 
 
 def _captions(summary: dict[str, Any]) -> dict[str, str]:
@@ -55,7 +71,7 @@ def _captions(summary: dict[str, Any]) -> dict[str, str]:
         f"Each strip is one view, with each particle turned so that a subunit in the rarer state, if it has one, lies "
         f"on the site. {PANELS} {BOXES} {KNOWN_SITE}"
         if summary["kind"] == "states"
-        else f"Each strip is one view of the particle. {PANELS} Nothing is marked, as nothing was found."
+        else f"Each strip is one view of the particle. {PANELS} Nothing is marked, as nothing asymmetric was found."
     )
     return {"gallery": gallery, **presentation.captions(as_job)}
 
@@ -69,7 +85,17 @@ def _explanation(summary: dict[str, Any]) -> str:
     if summary["fitting_symmetry"]:
         return ""
     presentation, as_job = _own(summary)
-    return f"{presentation.explanation(as_job)} The job {summary['answered_by']} has further choices for this kind."
+    if only_aligned(summary):
+        return presentation.explanation(as_job)
+    if summary["kind"] == "conformations":
+        return (
+            "A refinement averages all conformations into one map. Here the particles were sorted into them, and each "
+            "image was searched for asymmetry against its own conformation's map."
+        )
+    text = f"{presentation.explanation(as_job)} The job {summary['answered_by']} has further choices for this kind"
+    if "candidates" in summary and frame_moved(summary):  # the input itself is not on the axes
+        return f"{text}; give it {fit_file(summary)} with {summary['symmetry']}."
+    return f"{text}."
 
 
 PRESENTATION = Presentation(

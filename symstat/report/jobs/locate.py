@@ -13,10 +13,12 @@ from symstat.report.phrases import (
     better_job,
     doubts,
     place_by_axis,
+    poses_kept,
     resolution_used,
+    without_limit,
 )
 from symstat.report.presentation import Presentation
-from symstat.report.words import analysed_count, counted, kilodaltons, p_value, percent, search_limits
+from symstat.report.words import counted, fit_count, fit_file, kilodaltons, p_value, percent, search_limits
 
 
 def _verdict(summary: dict[str, Any]) -> str:
@@ -25,7 +27,7 @@ def _verdict(summary: dict[str, Any]) -> str:
     first, *others = summary["sites"]
     answer = f"A real asymmetric feature was detected ({p_value(summary['p_value'])}): {_site(first)}"
     if "confident_particles" in summary:
-        analysed = analysed_count(summary)
+        analysed = fit_count(summary)
         answer += (
             f" {summary['confident_particles']:,} of {counted(analysed, 'particle')} were placed with "
             "a probability of 0.9 or more."
@@ -48,7 +50,7 @@ def _nothing_located(summary: dict[str, Any], parameters: dict[str, Any]) -> str
             "or more on the surface of every particle. A smaller, rarer or mobile feature is not ruled out."
         )
     elif "detection_limit_kda" in summary:
-        answer += " These images are too few or too noisy to rule out a feature of any size."
+        answer += f" {without_limit(summary, 'feature')}"
     else:
         answer += " A small, rare or mobile feature is not ruled out."
     if search_limits(parameters):
@@ -97,7 +99,7 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         *_guards(summary),
     ]
     if not summary["detected"]:
-        sentences.append("No feature was detected, and the poses were left unchanged.")
+        sentences.append(f"No feature was detected, and {poses_kept(summary, 'were')}.")
         if summary.get("detection_limit_kda"):
             sentences.append(
                 f"The detection limit, {kilodaltons(summary['detection_limit_kda'])}, was estimated by planting "
@@ -129,14 +131,19 @@ def _figures(summary: dict[str, Any]) -> list[str]:
     return ["projections", "slices", "sites", *copies, *gallery, "confidence", "fsc", "sphere", "unit"]
 
 
-_FOUND = (
-    "Here each particle has been given the mate that puts the feature in one common place. To see more detail, refine"
-    " particles.star without symmetry (C1), with local searches only."
-)
-_NOT_FOUND = (
-    "Here no such feature was found, so the poses are unchanged and there is no asymmetric map. One that is small, "
-    "flexible or on few particles can escape the test; more particles make it more sensitive."
-)
+def _explanation(summary: dict[str, Any]) -> str:
+    if summary["detected"]:
+        return (
+            f"{AVERAGED_AWAY} Here each particle has been given the mate that puts the feature in one common place. To "
+            f"see more detail, refine {fit_file(summary)} without symmetry (C1), with local searches only."
+        )
+    return (
+        f"{AVERAGED_AWAY} Here no such feature was found, so {poses_kept(summary, 'are')} and there is no asymmetric "
+        "map. One that is small, flexible or on few particles can escape the test; more particles make it more "
+        "sensitive."
+    )
+
+
 _GALLERY = (
     f"Each strip is one view of the particle, from the assigned poses. {PANELS} {BOXES} {KNOWN_SITE} "
     "These averages illustrate the feature and do not test it."
@@ -148,6 +155,6 @@ PRESENTATION = Presentation(
     _methods,
     _figures,
     off_page=lambda summary: ["unit"] if summary["detected"] else ["sites", "sphere"],
-    explanation=lambda summary: f"{AVERAGED_AWAY} {_FOUND if summary['detected'] else _NOT_FOUND}",
+    explanation=_explanation,
     captions=lambda _: {"gallery": _GALLERY},
 )

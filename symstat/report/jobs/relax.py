@@ -12,10 +12,12 @@ from symstat.report.phrases import (
     before_search,
     better_job,
     place_by_axis,
+    poses_kept,
     resolution_used,
+    without_limit,
 )
 from symstat.report.presentation import Presentation
-from symstat.report.words import analysed_count, counted, kilodaltons, p_value, percent, tenths
+from symstat.report.words import counted, fit_count, fit_file, kilodaltons, p_value, percent, tenths
 
 _STARTS = {
     "spectral": "the leading component of the residuals' covariance",
@@ -42,7 +44,7 @@ def _verdict(summary: dict[str, Any]) -> str:
         f"These images would have shown a compact protein of about {kilodaltons(limit)} or more on every particle, or "
         "a change of like extent. Anything smaller, rarer or mobile is not ruled out."
         if limit
-        else "These images are too few or too noisy to rule out a change of any size."
+        else without_limit(summary, "change")
     )
     limits = " The search was only within the mask." * bool(summary["parameters"]["mask"])
     aside = [SET_ASIDE[summary["set_aside"]]] if summary["set_aside"] else []
@@ -61,11 +63,12 @@ def _ordered(summary: dict[str, Any]) -> list[str]:
     )
     relaxed_to = summary["parameters"]["to"]
     naming = f"it was relaxed to {true}" if relaxed_to else f"the particle is {true}"
+    given = "holds only in part" if "candidates" in summary else "was imposed"
     lines = [
-        f"{summary['symmetry']} was imposed; {naming}{axes} ({p_value(summary['p_value'])}). "
+        f"{summary['symmetry']} {given}; {naming}{axes} ({p_value(summary['p_value'])}). "
         f"{percent(summary['asymmetric_share']).capitalize()} of the particles have "
         f"{'this ordered structure' if len(structures) == 1 else f'one of {len(structures)} structures'}, and "
-        f"{summary['confident_particles']:,} of {analysed_count(summary):,} were placed with a probability of 0.9 or "
+        f"{summary['confident_particles']:,} of {fit_count(summary):,} were placed with a probability of 0.9 or "
         f"more. The mates were told apart at {summary['search_resolution_angstrom']:.0f} Å." + better_job(summary)
     ]
     if summary.get("one_feature"):
@@ -95,7 +98,7 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         f"its own negative ({p_value(summary['p_value'])}, threshold {parameters['significance']:.3g}).",
     ]
     if summary["verdict"] != "ordered":
-        return [*sentences, "No ordered structure was detected, and the poses were left unchanged."]
+        return [*sentences, f"No ordered structure was detected, and {poses_kept(summary, 'were')}."]
     shared = summary["shared_resolution_angstrom"]
     return [
         *sentences,
@@ -137,8 +140,8 @@ def _captions(summary: dict[str, Any]) -> dict[str, str]:
 
 def _explanation(summary: dict[str, Any]) -> str:
     if summary["verdict"] != "ordered":
-        return f"{AVERAGED_AWAY} Here no ordered structure was found, so the poses are unchanged."
-    star, true = "standard.star" if summary["true_order"] > 1 else "particles.star", summary["true_symmetry"]
+        return f"{AVERAGED_AWAY} Here no ordered structure was found, so {poses_kept(summary, 'are')}."
+    star, true = "standard.star" if summary["true_order"] > 1 else fit_file(summary), summary["true_symmetry"]
     step = f"To go on, refine {star} in {true}, with local searches only."
     return f"{AVERAGED_AWAY} Here each particle has been given its true mate. {step}"
 

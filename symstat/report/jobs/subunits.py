@@ -4,7 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from symstat.report.phrases import SET_ASIDE, before_search, better_job, place_by_axis, resolution_used
+from symstat.report.phrases import (
+    SET_ASIDE,
+    before_search,
+    better_job,
+    place_by_axis,
+    poses_kept,
+    resolution_used,
+    without_limit,
+)
 from symstat.report.presentation import Presentation
 from symstat.report.words import counted, kilodaltons, p_value, percent, tenths
 
@@ -27,7 +35,7 @@ def _nothing(summary: dict[str, Any]) -> list[str]:
             "particle, or a change of like extent. Smaller or rarer changes are not ruled out."
         )
     else:
-        answer += " These images are too few or too noisy to rule out a change of any size."
+        answer += f" {without_limit(summary, 'change')}"
     if parameters["mask"] or parameters["site_angstrom"]:
         answer += f" The search was only {'within the mask' if parameters['mask'] else 'round the given site'}."
     aside = [SET_ASIDE[summary["set_aside"]]] if summary["set_aside"] in SET_ASIDE else []
@@ -83,7 +91,7 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         f"continuous variation ({p_value(summary['p_value'])}, threshold {parameters['significance']:.3g}).",
     ]
     if not summary["detected"]:
-        return [*sentences, "No states were detected, and the poses were left unchanged."]
+        return [*sentences, f"No states were detected, and {poses_kept(summary, 'were')}."]
     fine = summary["patch_resolution_angstrom"]
     return [
         *sentences,
@@ -115,7 +123,7 @@ def _captions(_: dict[str, Any]) -> dict[str, str]:
 
 def _explanation(summary: dict[str, Any]) -> str:
     if not summary["detected"]:
-        return f"{_AVERAGED} Here no distinct states were found, so the poses are unchanged."
+        return f"{_AVERAGED} Here no distinct states were found, so {poses_kept(summary, 'are')}."
     return (
         f"{_AVERAGED} Here each has been given a state: subunits.star has a row for each, with the state in "
         "rlnClassNumber. To go on, refine one state's rows in C1 within mask.mrc, with local searches only."

@@ -37,7 +37,7 @@ function showScene(scene) {
   const layout = (panel) => ({
     margin: { l: 0, r: 0, b: 0, t: 0 },
     showlegend: false,
-    annotations: panel.title ? [{ text: panel.title, x: 0.5, y: 1, showarrow: false, font: { size: 16 } }] : [],
+    annotations: panel.title ? [{ text: panel.title, x: 0.5, y: 1, showarrow: false, bgcolor: "#fff", font: { size: 16 } }] : [],
     scene: { xaxis: { ...axis }, yaxis: { ...axis }, zaxis: { ...axis }, aspectmode: "cube", dragmode: "orbit", camera },
   });
   const [slider, settings] = [byId("contour"), { displayModeBar: false, responsive: true, scrollZoom: true }];
