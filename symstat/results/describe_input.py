@@ -10,6 +10,8 @@ from symstat.models.axes.check import FrameCheck
 from symstat.models.axes.search import Candidate
 from symstat.results.summaries import CandidateSummary, FrameSummary, ShareSummary, SortingSummary
 
+_MATES_KNOWN = 0.75  # of the symmetry's holding; a fifth of lost poses can bring an exact one down to 0.8
+
 
 def describe_frame(check: FrameCheck) -> FrameSummary:
     given, frame = check.given, check.frame
@@ -21,7 +23,7 @@ def describe_frame(check: FrameCheck) -> FrameSummary:
         "offset_angstrom": round(frame.offset_angstrom, 2),
         "frame_rotation": frame.rotation,
         "frame_centre_angstrom": frame.centre_angstrom,
-        "mates_known": given is not None and check.fitting_symbol is None and given.rough,
+        "mates_known": given is not None and check.fitting_symbol is None and given.below(_MATES_KNOWN),
     }
 
 

@@ -13,8 +13,8 @@ from symstat.symmetry.frames import frame_change
 from symstat.symmetry.settings import SETTINGS
 
 _MOST_DEGREES, _MOST_ANGSTROM = 15.0, 20.0  # beyond these, the user had better see what `align` makes of it
-_LEAST_PIXELS = 0.1  # that the particle's parts move by; the fit of each image's small errors takes out less
-_LEAST_CHI_SQUARE = 60.0  # noise alone gains up to 30, as neighbouring frequencies are not independent
+_LEAST_PIXELS = 0.15  # that the particle's parts move by; the fit of each image's small errors takes out less
+_LEAST_CHI_SQUARE = 400.0  # noise alone gains up to 150, as neighbouring frequencies are not independent
 
 
 @dataclass(frozen=True)

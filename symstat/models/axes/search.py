@@ -52,7 +52,10 @@ class Candidate:
     @property
     def rough(self) -> bool:
         """Whether the map clearly differs from its copies."""
-        return self.holds + 3 * self.error < EXACT
+        return self.below(EXACT)
+
+    def below(self, holding: float) -> bool:
+        return self.holds + 3 * self.error < holding
 
     @property
     def _least(self) -> float:
@@ -63,8 +66,10 @@ class AxisSearch:
     """Works on the images of both half sets, which are held in memory."""
 
     def __init__(self, halves: Sequence[Raw], grid: Grid, threads: int = 1) -> None:
-        self._threads, self._map = threads, SelfRotation.of(halves, grid, Frame())
+        self._threads, self._map = threads, SelfRotation.of(halves, grid, np.zeros(3))
         self._centre, self.radius_angstrom = self._map.body()
+        if np.linalg.norm(self._centre) > grid.pixel_angstrom / 4:
+            self._map = SelfRotation.of(halves, grid, self._centre)
         self._halves, self._grid = halves, grid
         # There the particle's rim turns by a wavelength in about 20 degrees, which a scan of the sphere can follow.
         self._coarse_shell = int(np.clip(2.6 * grid.field_angstrom / max(self.radius_angstrom, 1), 6, grid.size // 2))
@@ -102,9 +107,9 @@ class AxisSearch:
         return good + [own for own in found if not any(own is other for other in good)]
 
     def polished(self, candidate: Candidate) -> Candidate:
-        """Fitted again on a map that is made in its frame, as interpolation draws a map towards the box's centre."""
-        again = SelfRotation.of(self._halves, self._grid, candidate.frame)
-        frame = candidate.frame.then(again.fitted(candidate.group.matrices, Frame(), self._grid.size)[0])
+        """Fitted again on a map that is made round its centre, as interpolation draws a map towards the origin."""
+        again = SelfRotation.of(self._halves, self._grid, candidate.frame.centre_angstrom)
+        frame = again.fitted(candidate.group.matrices, candidate.frame, self._grid.size)[0]
         return self.rated(candidate.group, frame.least_move(candidate.group))
 
     def refined(self, group: PointGroup, frame: Frame, from_afar: bool = False) -> Frame:

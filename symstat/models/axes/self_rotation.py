@@ -29,8 +29,9 @@ from symstat.models.axes.frame import Frame
 
 _IDENTITY = np.eye(3, dtype=np.float32)[None]
 _FIRST_SHELL = 2
-_DAMPING = 0.3  # of a shell's mean weight; a thinly covered place then counts for little
+_DAMPING = 3.0  # of a shell's mean weight, so that a place counts by its images; lost poses fill the thin ones
 _PAIRS = 12000  # of a frequency and its copy, in one fit of a frame
+_MOST_STEPS = 12
 _MISFIT = 0.05  # of a shell's power; keeps the strongest shells from deciding a fit alone
 
 
@@ -46,7 +47,9 @@ class Profile(NamedTuple):
 
 @dataclass(frozen=True)
 class SelfRotation:
-    """The back-projection `sums` of both half sets. Per shell: the `damping` of their weights, and the power of the
+    """The back-projection `sums` of both half sets, made round `origin_angstrom`.
+
+    Per shell: the `damping` of their weights, and the power of the
     `signal` and of the `noise` that a half has once the spherical average is taken out."""
 
     grid: Grid
@@ -54,13 +57,14 @@ class SelfRotation:
     damping: np.ndarray
     signal: np.ndarray
     noise: np.ndarray
+    origin_angstrom: np.ndarray
 
     @staticmethod
-    def of(halves: Sequence[Raw], grid: Grid, frame: Frame) -> SelfRotation:
-        """From the images of both half sets, in the coordinates of `frame`."""
+    def of(halves: Sequence[Raw], grid: Grid, origin_angstrom: np.ndarray) -> SelfRotation:
+        """From the images of both half sets. The nearer the origin is to the particle's centre, the truer the map."""
         sums = []
         for half in halves:
-            spectra, ctfs, poses = frame.images(half, grid)
+            spectra, ctfs, poses = Frame(centre_angstrom=origin_angstrom).images(half, grid)
             own = empty_sums(grid)
             back_project(own, grid, poses, weighted(spectra, ctfs), ctfs**2)
             sums.append(with_friedel_plane(own))
@@ -68,12 +72,13 @@ class SelfRotation:
         points = shells[:, None, None] * _unit_vectors(np.random.default_rng(0), 600)
         damping = _DAMPING * _read(sums[0], points)[1].mean(axis=1) + 1e-20
         ones = np.ones(len(shells))
-        parts = SelfRotation(grid, sums, damping, ones, ones)._values(points, shells[:, None])
+        parts = SelfRotation(grid, sums, damping, ones, ones, origin_angstrom)._values(points, shells[:, None])
         (first, cover_first), (second, cover_second) = _less_mean(parts)
         signal = (first * second.conj()).real.sum(axis=1) / ((cover_first * cover_second).sum(axis=1) + 1e-20)
         noise = (np.abs(first * cover_second - second * cover_first) ** 2).sum(axis=1) / 2
         noise /= ((cover_first * cover_second) ** 2).sum(axis=1) + 1e-20
-        return SelfRotation(grid, sums, damping, np.maximum(signal, 0), noise + 1e-6 * noise.max() + 1e-30)
+        noise += 1e-6 * noise.max() + 1e-30
+        return SelfRotation(grid, sums, damping, np.maximum(signal, 0), noise, origin_angstrom)
 
     def _values(self, points: np.ndarray, shells: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each half, at (..., 3) frequencies in cycles per field: the transform times its cover, and that cover,
@@ -86,18 +91,22 @@ class SelfRotation:
         return found
 
     def _phases(self, points: np.ndarray, centre_angstrom: np.ndarray) -> np.ndarray:
-        angles = (points @ (2 * np.pi * centre_angstrom / self.grid.field_angstrom)).astype(np.float32)
+        angles = (points @ (2 * np.pi * (centre_angstrom - self.origin_angstrom) / self.grid.field_angstrom)).astype(
+            np.float32
+        )
         return np.cos(angles) + 1j * np.sin(angles)
 
     def body(self) -> tuple[np.ndarray, float]:
         """The particle's centre of mass (x, y, z) and its rms distance from that, in angstroms."""
-        volume = solve_map(self.sums[0] + self.sums[1], self.grid, damping=_DAMPING)
+        volume = solve_map(self.sums[0] + self.sums[1], self.grid, damping=_DAMPING / 10)
         volume *= contrast_sign(volume, self.grid)
         inside = protein_body(volume, self.grid)
         points = (np.argwhere(inside)[:, ::-1] - self.grid.size // 2) * self.grid.pixel_angstrom
         weights = np.maximum(volume[inside], 0) + 1e-20
         centre = np.average(points, axis=0, weights=weights)
-        return centre, float(np.sqrt(np.average(((points - centre) ** 2).sum(axis=1), weights=weights)))
+        return centre + self.origin_angstrom, float(
+            np.sqrt(np.average(((points - centre) ** 2).sum(axis=1), weights=weights))
+        )
 
     def profile(self, axes: np.ndarray, centre_angstrom: np.ndarray, last_shell: int, angles: int) -> Profile:
         """Round (axes, 3) directions through a centre, at that many even angles. Every shell that has signal counts
@@ -114,7 +123,7 @@ class SelfRotation:
         )
         points = points.reshape(len(axes), len(shells), angles, 3)
         parts = self._values(points, shells[:, None])
-        if centre_angstrom.any():
+        if (centre_angstrom != self.origin_angstrom).any():
             phases = self._phases(points, centre_angstrom)
             parts = [(values * phases, cover) for values, cover in parts]
         whole = (parts[0][0] * parts[1][0].conj()).real.sum(axis=2)
@@ -130,52 +139,54 @@ class SelfRotation:
 
     def fitted(self, operators: np.ndarray, start: Frame, last_shell: int) -> tuple[Frame, float]:
         """The frame near `start` in which the map best has the (G, 3, 3) operators, the first of which is the identity;
-        and the fall in chi-square from `start` to it."""
+        and the fall in chi-square from `start` to it.
+
+        All products are between the half sets. Noise would otherwise shorten the Gauss-Newton steps.
+        """
         rng, last = np.random.default_rng(0), min(last_shell, self.grid.size // 2 - 2)
         chances = (self.signal / (self.signal + self.noise) + 1e-3)[: last + 1] * np.arange(last + 1)
         chances[:_FIRST_SHELL] = 0
         shells = rng.choice(last + 1, _PAIRS, p=chances / chances.sum())
         points = _unit_vectors(rng, _PAIRS) * (shells + rng.uniform(-0.5, 0.5, _PAIRS))[:, None]
         copies = np.einsum("nij,nj->ni", operators[rng.integers(1, len(operators), size=_PAIRS)], points)
-        pairs, total = np.stack([points, copies]), self.sums[0] + self.sums[1]
-        damping, scale = 2 * self.damping[shells], 1 / np.sqrt(self.noise + _MISFIT * self.signal)[shells]
-        lever_angstrom = self.grid.field_angstrom / 4
+        pairs, damping = np.stack([points, copies]), self.damping[shells]
+        scale, lever_angstrom = 1 / np.sqrt(self.noise + _MISFIT * self.signal)[shells], self.grid.field_angstrom / 4
 
         def moved(step: np.ndarray) -> Frame:
             return start.then(Frame(Rotation.from_rotvec(step[:3] / lever_angstrom).as_matrix(), step[3:]))
 
-        def read(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-            at = pairs @ frame.rotation
-            data, weights = _read(total, at)
-            return data * self._phases(at, frame.centre_angstrom) / (weights + damping), weights / (weights + damping)
-
         def misfits(step: np.ndarray) -> np.ndarray:
-            values, cover = read(moved(step))
-            gaps = (values[0] * cover[1] - values[1] * cover[0]) * scale
-            return np.concatenate([gaps.real, gaps.imag]) / size(cover)
+            """(2, values): for each half set, the gaps between the frequencies and their copies."""
+            frame = moved(step)
+            at = pairs @ frame.rotation
+            phases, found = self._phases(at, frame.centre_angstrom), []
+            for data, weights in (_read(sums, at) for sums in self.sums):
+                values, cover = data * phases / (weights + damping), weights / (weights + damping)
+                # Dividing by the cover keeps the fit from turning the copies to where there are no data.
+                gaps = (values[0] * cover[1] - values[1] * cover[0]) * scale
+                found.append(gaps / np.sqrt(np.mean((cover[0] * cover[1]) ** 2) + 1e-30))
+            return np.array(found, np.complex64).view(np.float32).astype(float)
 
-        def size(cover: np.ndarray) -> float:
-            """Keeps the fit from turning the copies to where there are no data."""
-            return float(np.sqrt(np.mean((cover[0] * cover[1]) ** 2)) + 1e-20)
-
-        def slopes(step: np.ndarray) -> np.ndarray:
-            nudge = 0.02 * self.grid.field_angstrom / last
-            return np.stack([misfits(step + own) - misfits(step - own) for own in nudge * np.eye(6)], 1) / (2 * nudge)
-
+        nudge = 0.02 * self.grid.field_angstrom / last
         step, first = np.zeros(6), misfits(np.zeros(6))
         current = first
-        for _ in range(8):
-            jacobian = slopes(step)
-            change = np.linalg.lstsq(jacobian, -current, rcond=0.03)[0]
-            tried = [(step + factor * change) for factor in (1, 2, 4)]
+        for _ in range(_MOST_STEPS):
+            one, other = np.stack([misfits(step + own) - current for own in nudge * np.eye(6)], axis=2) / nudge
+            gradient = one.T @ current[1] + other.T @ current[0]
+            values, vectors = np.linalg.eigh(one.T @ other + other.T @ one)
+            firm = values > 1e-3 * values.max()
+            change = -vectors[:, firm] @ (gradient @ vectors[:, firm] / values[firm])
+            change *= min(1, 10 * nudge / (np.linalg.norm(change) + 1e-30))
+            tried = [step + factor * change for factor in (0.4, 1, 2.5)]
             found = [misfits(own) for own in tried]
-            best = int(np.argmin([own @ own for own in found]))
-            if found[best] @ found[best] >= current @ current:
+            best = int(np.argmin([np.dot(*own) for own in found]))
+            if np.dot(*found[best]) >= np.dot(*current):
                 break
             gap, step, current = np.linalg.norm(tried[best] - step), tried[best], found[best]
-            if gap < 0.002 * self.grid.field_angstrom / last:
+            if gap < 0.1 * nudge:
                 break
-        return moved(step), float((first @ first - current @ current) / np.mean(current**2))
+        variance = np.average(current**2, axis=1, weights=(one**2 + other**2).sum(axis=1) + 1e-30).mean()
+        return moved(step), float(2 * (np.dot(*first) - np.dot(*current)) / (variance + 1e-30))
 
 
 def _unit_vectors(rng: np.random.Generator, count: int) -> np.ndarray:
