@@ -52,7 +52,9 @@ class Analysis:
         self.__dict__.pop("searched", None)
 
     def limit_kda(self, significance: float) -> float | None:
-        """Of a compact feature, in the training rows."""
+        """Of a compact feature, in the training rows. Filtered images have none."""
+        if self.prepared.consensus.image_filter:
+            return None
         sets = np.array_split(self.split[0][: 2 * LOCAL_PARTICLES], 2)
         points = search_points(self.source.grid, self.source.group)
         limit = measure_limit(self.work, self.source, sets, points, significance, self.seed)

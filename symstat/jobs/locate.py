@@ -84,7 +84,8 @@ def search_site(analysis: Analysis, options: LocateOptions, region: Region) -> O
 
 def conclude(analysis: Analysis, result: Result, outcome: Outcome, options: LocateOptions) -> None:
     (search, found, rival), source, images = outcome, analysis.source, analysis.prepared.images
-    grid, first, limit = source.grid, found.first_search, None if found.sites else search.limit_kda(found)
+    grid, first = source.grid, found.first_search
+    limit = None if found.sites or analysis.prepared.consensus.image_filter else search.limit_kda(found)
     per_kda = density_per_kda(source.symmetric.volume, grid)
     result.summary.update(describe_search(found, limit, per_kda, source.surroundings.crowded), **describe_rival(rival))
     result.arrays.update(search_points=first.points * grid.pixel_angstrom, search_evidence=first.evidence)

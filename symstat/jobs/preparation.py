@@ -21,6 +21,7 @@ from symstat.jobs.framing import Framed
 from symstat.jobs.images import ImageSet, coarse_default_warning, load_images
 from symstat.jobs.sorting import Sorted, add_sorted, sort_particles, unsorted
 from symstat.jobs.user_maps import UserMaps
+from symstat.models.consensus.filters import BLURRED
 from symstat.models.consensus.fit import Consensus, ResidualsOnRead, fit_consensus
 from symstat.models.consensus.nuisances import SymmetricModel
 from symstat.models.rivals import Rival
@@ -34,7 +35,6 @@ from symstat.symmetry import PointGroup
 log = logging.getLogger(__name__)
 
 _LEAST_PARTICLES = 10
-_NEARLY_NOISE_FREE = 20
 _MOST_OPERATORS = 120
 
 
@@ -60,6 +60,7 @@ class Prepared:
             "working_resolution_angstrom": round(2 * grid.pixel_angstrom, 1),
             "particle_radius_angstrom": self.consensus.radius_angstrom,
             "contrast": "white" if self.consensus.sign > 0 else "black",
+            "image_filter": self.consensus.image_filter,
             "left_out_rows": self.left_out + 1,
             "warnings": [],
         }
@@ -153,7 +154,13 @@ def prepare(
     _log_consensus(consensus)
     work.keep_on_refusal()
     user_maps.check_masks(consensus.model.projector.volume)
-    if consensus.power_over_noise > _NEARLY_NOISE_FREE:
+    if consensus.image_filter:
+        log.warning(
+            "The noise shows that the images were %s. No detection limit can be given for them, and masses may be far "
+            "off. Give the particles as they were extracted.",
+            "low-pass filtered or denoised" if consensus.image_filter == BLURRED else "sharpened",
+        )
+    if consensus.nearly_noise_free:
         log.warning(
             "The images have far less noise than micrographs do. Errors of interpolation then show, and may pass for a "
             "faint feature. Add noise to simulated images."

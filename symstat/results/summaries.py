@@ -13,6 +13,7 @@ class ImageSummary(TypedDict):
     working_resolution_angstrom: float
     particle_radius_angstrom: float
     contrast: str
+    image_filter: str | None
     left_out_rows: np.ndarray
     warnings: list[str]
 

@@ -25,6 +25,7 @@ from symstat.imaging.reconstruction import (
 from symstat.imaging.scaling import weighted
 from symstat.imaging.spectra import Raw, Reader, Whitened
 from symstat.models.consensus import thresholds
+from symstat.models.consensus.filters import image_filter
 from symstat.models.consensus.nuisances import (
     NUISANCES,
     SymmetricModel,
@@ -46,6 +47,14 @@ class Consensus:
     radius_angstrom: float
     power_over_noise: float
     poses_fit_noise: bool
+
+    @property
+    def nearly_noise_free(self) -> bool:
+        return self.power_over_noise > thresholds.NEARLY_NOISE_FREE
+
+    @property
+    def image_filter(self) -> str | None:
+        return None if self.nearly_noise_free else image_filter(self.model.noise, self.model.projector.grid)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ LARGE_NUISANCE = 25.0  # chi-square per image, past which the nuisances are too 
 STRONG_SIGNAL = 1000.0  # chi-square per image, past which what one sharpening leaves could pass for a feature
 FITTED_SCATTER = 0.85  # below it, the poses were refined against this noise; chance moves it by 0.04
 NOISE_FLOOR = 3e-3  # of the images' power; keeps interpolation error from looking like a feature without noise
+NEARLY_NOISE_FREE = 20.0  # power of the images over that of their noise
 LEAST_MAP_AGREEMENT = 0.5  # mean shell correlation of a supplied map; another structure or setting gives far less
 
 # Sorting the particles into symmetric classes, on a sample of coarse images
