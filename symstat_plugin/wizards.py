@@ -32,6 +32,7 @@ class SymstatSymmetryWizard(Wizard):
             protocols.SymstatProtRelaxSymmetry,
             protocols.SymstatProtExploreAsymmetry,
             protocols.SymstatProtSubunitStates,
+            protocols.SymstatProtAlignSymmetry,
         )
     ]
 
@@ -41,7 +42,10 @@ class SymstatSymmetryWizard(Wizard):
         source = form.protocol.getAttributeValue("inputParticles")
         particle = first_particle(source) if source else None
         symbol, program = form.protocol.symmetryGroup.get(""), "relion" if particle is None else pose_source(particle)
-        SymmetryWindow(form.root, symbol, program, partial(form.setVar, "symmetryGroup"))
+        note = "The axes must lie as they do in the map of the refinement."
+        if isinstance(form.protocol, protocols.SymstatProtAlignSymmetry):
+            program, note = "relion", "The poses and the map will be put on these axes."
+        SymmetryWindow(form.root, symbol, program, partial(form.setVar, "symmetryGroup"), note)
 
 
 class SymstatMaskRadiusWizard(Wizard):

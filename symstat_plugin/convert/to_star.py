@@ -55,6 +55,11 @@ class SetContent:
         return known and self.defocus is not None and bool(np.isfinite(self.defocus).all())
 
 
+def item_ids(particles: Particles) -> np.ndarray:
+    """The ids that the rows of a job's STAR file have in the set."""
+    return particles.table.numbers(ITEM_ID).astype(int)
+
+
 def read_set(source: Any) -> SetContent:
     first = first_particle(source)
     if first is None:

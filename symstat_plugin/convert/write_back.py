@@ -28,8 +28,25 @@ POSE_ATTRIBUTES = tuple(
 
 
 @dataclass(frozen=True)
+class FrameChange:
+    """A pose A becomes A @ rotation.T. `centres_pixels` (N, 2) is the new centre, projected along each row's A."""
+
+    rotation: np.ndarray
+    centres_pixels: np.ndarray
+
+    def applied(self, matrix: np.ndarray, row: int) -> np.ndarray:
+        moved = np.array(matrix, float)
+        moved[:3, 3] -= moved[:3, :2] @ self.centres_pixels[row]
+        moved[:3] = self.rotation @ moved[:3]
+        return moved
+
+
+@dataclass(frozen=True)
 class Changes:
-    """What a job found for each row of its result. `obsolete` attributes are those of an earlier, similar job."""
+    """What a job found for each row of its result. `obsolete` attributes are those of an earlier, similar job.
+
+    The `frame` changes before the operators act. Only the `wanted` rows are written, or all if that is None.
+    """
 
     ids: np.ndarray
     operators: np.ndarray  # into `group_matrices`
@@ -37,11 +54,17 @@ class Changes:
     class_numbers: np.ndarray | None = None
     attributes: Mapping[str, np.ndarray] = field(default_factory=dict)
     obsolete: Sequence[str] = ()
+    frame: FrameChange | None = None
+    wanted: np.ndarray | None = None
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.arange(len(self.ids)) if self.wanted is None else np.flatnonzero(self.wanted)
 
 
 def changed_particles(source: Any, changes: Changes) -> Iterator[tuple[int, Any]]:
-    """Each particle of the result, with its row there. Whatever the job did not change is kept."""
-    rows = {item_id: row for row, item_id in enumerate(changes.ids.tolist())}
+    """Each wanted particle of the result, with its row there. Whatever the job did not change is kept."""
+    rows = dict(zip(changes.ids[changes.rows].tolist(), changes.rows.tolist()))
     factors, operators = mate_factors(changes.group_matrices), changes.operators.tolist()
     numbers = None if changes.class_numbers is None else changes.class_numbers.tolist()
     columns = [
@@ -53,7 +76,10 @@ def changed_particles(source: Any, changes: Changes) -> Iterator[tuple[int, Any]
         row = rows.get(particle.getObjId())
         if row is None:
             continue
-        set_matrix(particle, factors[operators[row]] @ particle.getTransform().getMatrix())
+        matrix = particle.getTransform().getMatrix()
+        if changes.frame is not None:
+            matrix = changes.frame.applied(matrix, row)
+        set_matrix(particle, factors[operators[row]] @ matrix)
         if numbers is not None:
             particle.setClassId(numbers[row])
         for name, scalar, values in columns:

@@ -1,5 +1,6 @@
 """The protocols. Their class, parameter and output names are stored in projects, and must never change."""
 
+from symstat_plugin.protocols.align import SymstatProtAlignSymmetry
 from symstat_plugin.protocols.classes import SymstatProtAsymmetricClasses
 from symstat_plugin.protocols.cluster import SymstatProtClusterOrientations
 from symstat_plugin.protocols.explore import SymstatProtExploreAsymmetry
@@ -11,6 +12,7 @@ from symstat_plugin.protocols.statistics import SymstatProtOrientationStatistics
 from symstat_plugin.protocols.subunits import SymstatProtSubunitStates
 
 __all__ = [
+    "SymstatProtAlignSymmetry",
     "SymstatProtAsymmetricClasses",
     "SymstatProtClusterOrientations",
     "SymstatProtExploreAsymmetry",

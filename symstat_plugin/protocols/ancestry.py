@@ -20,8 +20,11 @@ def inherited_symmetry(pointer: Any, project: Any) -> str | None:
             run = project.getProtocol(parent) if project and parent else None
         if run is None or output in _RECENTRED:
             return None
-        if output == "outputStandardParticles" and (result := run.stored_result()):
+        result = run.stored_result() if hasattr(run, "stored_result") else None
+        if result and output == "outputStandardParticles":
             return str(result.summary["true_symmetry"])
+        if result and "candidates" in result.summary:  # the run sought the group, and moved the poses to its axes
+            return str(result.summary["symmetry"])
         symbol = run.getAttributeValue("symmetryGroup", None) or run.getAttributeValue("recordedSymmetry", None)
         if isinstance(symbol, str) and symbol.strip():
             return symbol.strip()

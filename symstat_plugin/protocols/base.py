@@ -37,13 +37,14 @@ class SymstatProtocol(EMProtocol):
         return Path(self._getExtraPath("result"))
 
     def in_form_words(self, message: str) -> str:
-        """A message of the command, with the labels of the form in place of its flags."""
+        """A message of the command, with the labels of the form in place of its flags and commands."""
 
         def label(match: re.Match[str]) -> str:
             name = {**_SHARED_FLAGS, "--threads": "numberOfThreads", **self._flags}.get(match[0])
             param = self.getParam(name) if name else None
             return f'"{param.label.get().partition(" (")[0]}"' if param else match[0]
 
+        message = re.sub(r"`?symstat align`?", '"find symmetry axes"', message)
         return re.sub(r"(?<![\w-])--[a-z][a-z-]*", label, message)
 
     def _check(self) -> None:

@@ -17,7 +17,7 @@ from symstat_plugin.convert.to_star import CLUSTER, SetContent
 from symstat_plugin.convert.write_back import ClassFiller
 from symstat_plugin.protocols import forms
 from symstat_plugin.protocols.cluster import CLUSTER_SYMMETRY, add_cluster_count
-from symstat_plugin.protocols.image_job import IMAGE_FLAGS, ImageJobProtocol
+from symstat_plugin.protocols.image_job import IMAGE_FLAGS, SORTED_OUTPUTS, ImageJobProtocol
 
 
 class SymstatProtAsymmetricClasses(ImageJobProtocol):
@@ -32,6 +32,7 @@ class SymstatProtAsymmetricClasses(ImageJobProtocol):
         "outputAverages": SetOfAverages,
         "outputDifferenceAverages": SetOfAverages,
         "outputParticles": SetOfParticles,
+        **SORTED_OUTPUTS,
     }
     _flags: ClassVar[dict[str, str]] = {
         **IMAGE_FLAGS,

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 from pyworkflow.protocol import params
 
-from symstat.errors import InputError
 from symstat.options import ExploreOptions
 from symstat.results.folder import StoredResult
 from symstat_plugin.protocols import forms
@@ -15,11 +14,13 @@ from symstat_plugin.protocols.mates import MATE_OUTPUTS
 from symstat_plugin.protocols.relax import STRUCTURE_OUTPUTS, StructureJobProtocol
 from symstat_plugin.protocols.subunits import STATE_OUTPUTS, StateJobProtocol
 
+_SOUGHT_HELP = "If no symmetry is known, or it is C1, the group and its axes are found from the particles."
+
 
 class SymstatProtExploreAsymmetry(StructureJobProtocol, StateJobProtocol):
-    """Start here. It finds which kind of asymmetry a symmetric refinement has hidden: none, one compact feature, an
-    ordered structure of lower symmetry, or subunits that each have a state. The outputs are those of the protocol for
-    that kind."""
+    """Start here. It finds which kind of asymmetry a symmetric refinement has hidden: none, several symmetric
+    conformations, one compact feature, an ordered structure of lower symmetry, or subunits that each have a state. The
+    outputs are those of the protocol for that kind. After a refinement in C1, it first finds the symmetry."""
 
     _label = "explore asymmetry"
     _job = "explore"
@@ -27,7 +28,8 @@ class SymstatProtExploreAsymmetry(StructureJobProtocol, StateJobProtocol):
     _flags: ClassVar[dict[str, str]] = {**IMAGE_FLAGS, "--significance": "significance", "--classes": "numberOfClasses"}
 
     def _defineParams(self, form: Any) -> None:
-        forms.add_input(form, "SetOfParticles", "The particles of a 3D refinement with symmetry imposed.")
+        forms.add_particles(form, "SetOfParticles", "The particles of a 3D refinement, with symmetry imposed or in C1.")
+        forms.add_symmetry(form, label="Symmetry (optional)", help=f"{_SOUGHT_HELP}\n\n{forms.SYMMETRY_HELP}")
         forms.advanced(
             form,
             "significance",
@@ -39,14 +41,16 @@ class SymstatProtExploreAsymmetry(StructureJobProtocol, StateJobProtocol):
         forms.add_view_classes(form)
         forms.add_image_job_ending(form)
 
+    def _symmetry(self) -> str:
+        """Under C1, the command seeks the group."""
+        return super()._symmetry() or "C1"
+
     def _options(self) -> ExploreOptions:
         values = {"significance": self.significance.get(), "classes": self.numberOfClasses.get()}
         return self._make(ExploreOptions, **self._image_options(), **values)
 
     def _check_input(self, options: ExploreOptions) -> None:
         super()._check_input(options)
-        if self.point_group().order == 1:
-            raise InputError("Under C1 there is no symmetry to break. Set --sym to that of the refinement.")
         self._check_class_count(options.classes)
 
     def _create_outputs(self, result: StoredResult) -> dict[str, Any]:

@@ -12,7 +12,7 @@ SPACES = ("direction", "rotation")
 METRICS = ("arithmetic", "geometric")
 CONTRASTS = ("auto", "white", "black")
 
-_SYMMETRY_HELP = """The point group that the refinement imposed, in any letter case. \
+SYMMETRY_HELP = """The point group that the refinement imposed, in any letter case. \
 Empty: that of the run which refined or imported the particles. \
 Programs differ in where they put the axes; the wizard draws them.
 
@@ -46,22 +46,21 @@ def optional_input(form: Any, name: str, pointer_class: str, label: str, help: s
     advanced(form, name, params.PointerParam, label, help, pointerClass=" " + pointer_class)
 
 
-def add_symmetry(form: Any, default: str = "") -> None:
-    form.addParam(
-        "symmetryGroup",
-        params.StringParam,
-        default=default,
-        important=True,
-        label="Symmetry (C7, D2, T, O, I1, I2 ...)",
-        help=_SYMMETRY_HELP,
-    )
+def add_symmetry(
+    form: Any, default: str = "", label: str = "Symmetry (C7, D2, T, O, I1, I2 ...)", help: str = SYMMETRY_HELP
+) -> None:
+    form.addParam("symmetryGroup", params.StringParam, default=default, important=True, label=label, help=help)
 
 
-def add_input(form: Any, pointer_class: str, help: str) -> None:
+def add_particles(form: Any, pointer_class: str, help: str) -> None:
     form.addSection(label="Input")
     form.addParam(
         "inputParticles", params.PointerParam, pointerClass=pointer_class, important=True, label="Particles", help=help
     )
+
+
+def add_input(form: Any, pointer_class: str, help: str) -> None:
+    add_particles(form, pointer_class, help)
     add_symmetry(form)
 
 

@@ -1,20 +1,23 @@
-"""What the protocols that read the images add: stacks, maps, and image outputs in the particles' own box."""
+"""What the protocols that read the images add: stacks, maps, outputs in the particles' own box, and the corrections."""
 
 from __future__ import annotations
 
 import importlib.util
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Callable
 
 import numpy as np
-from pwem.objects import Particle, SetOfAverages, Volume, VolumeMask
+from pwem.objects import Particle, SetOfAverages, SetOfClasses3D, SetOfParticles, SetOfVolumes, Volume, VolumeMask
 
 from symstat.errors import InputError
 from symstat.io import limits, read_particles, write_map
 from symstat.io.image_headers import read_stack_layout
+from symstat.models.consensus.thresholds import MOST_CLASSES
 from symstat.results.folder import StoredResult
 from symstat_plugin.command import file_stamp
+from symstat_plugin.convert.corrections import CONFORMATION, corrected
 from symstat_plugin.convert.from_star import fill_set
 from symstat_plugin.convert.images import (
     convert_volume,
@@ -33,6 +36,12 @@ from symstat_plugin.protocols.job import JobProtocol
 
 IMAGE_FLAGS = {"--resolution": "resolution", "--map": "symmetricVolume", "--contrast": "contrast"}
 EXTRACT_FLAGS = {"--extract": "extractImages", "--extract-box": "extractBox", "--subtract": "subtractRest"}
+SORTED_OUTPUTS: dict[str, type] = {
+    "outputUnfit": SetOfParticles,
+    "outputConformations": SetOfClasses3D,
+    "outputConformationVolumes": SetOfVolumes,
+    **{f"outputConformation{number}": SetOfParticles for number in range(1, MOST_CLASSES + 1)},
+}
 _VOLUME_FIELDS = ("symmetricVolume", "searchMask", "startVolume")
 _HEADERS_TO_CHECK = 200  # the form must answer at once; the command checks all stacks before its long work
 
@@ -108,6 +117,52 @@ class ImageJobProtocol(JobProtocol):
         if self._text("daskScheduler") and importlib.util.find_spec("distributed") is None:
             raise InputError("--scheduler needs Dask. Install it in Scipion's environment, or leave the field empty.")
 
+    def _changes(self, result: StoredResult, **more: Any) -> Changes:
+        """Every set is written through these, so each is in the result's frame and has no unfit particle."""
+        return corrected(super()._changes(result, **more), result, self._star())
+
+    def _shared_outputs(self, result: StoredResult, particles: SetOfParticles) -> dict[str, Any]:
+        for path in Path(self._getExtraPath()).glob("conformation*.mrc"):  # of an earlier run with other parameters
+            path.unlink()
+        outputs = self._conformations(result, particles) if result.summary.get("conformations") else {}
+        if result.summary.get("unfit_count"):
+            unfit = outputs["outputUnfit"] = self._new_particles("Unfit")
+            wanted = result.arrays["conformations"] == 0
+            self._write_back(replace(self._changes(result), wanted=wanted, attributes={}), unfit)
+        return outputs
+
+    def _conformations(self, result: StoredResult, particles: SetOfParticles) -> dict[str, Any]:
+        """The particles as the job left them, as 3D classes and as a set for each; and the maps."""
+        classes, volumes = self._new_classes(SetOfClasses3D, "conformations"), self._createSetOfVolumes("Conformations")
+        volumes.setSamplingRate(self.image_geometry()[1])
+        maps = {}
+        for number in (entry["number"] for entry in result.summary["conformations"]):
+            maps[number] = self._volume(result, f"conformation{number}.mrc")
+            maps[number].setObjId(number)
+            maps[number].setObjLabel(f"conformation {number}")
+            volumes.append(maps[number])
+        filler = ClassFiller(classes, particles, lambda own: own.setRepresentative(maps[own.getObjId()].clone()))
+        sets: dict[int, SetOfParticles] = {}
+        for particle in particles.iterItems(where=f"{CONFORMATION}>0"):
+            number = particle.getAttributeValue(CONFORMATION)
+            if number not in sets:
+                sets[number] = self._new_particles(f"Conformation{number}")
+            sets[number].append(particle)
+            particle.setClassId(number)
+            filler.add(particle)
+        filler.finish()
+        by_name = {f"outputConformation{number}": sets[number] for number in sorted(sets)}
+        return {"outputConformations": classes, "outputConformationVolumes": volumes, **by_name}
+
+    def _output_notes(self, summary: dict[str, Any]) -> list[str]:
+        notes = []
+        if count := summary.get("unfit_count"):
+            notes.append(f"Unfit particles: {count:,} ({summary['unfit_share']:.0%}), in outputUnfit and no other set.")
+        if found := summary.get("conformations"):
+            shares = ", ".join(f"{entry['share']:.0%}" for entry in found)
+            notes.append(f"Symmetric conformations: {len(found)} ({shares}), with their maps in outputConformations.")
+        return notes
+
     def _to_particle_box(self, result: StoredResult, smooth: bool = True) -> np.ndarray:
         summary = result.summary
         return resampling_matrix(
@@ -127,7 +182,7 @@ class ImageJobProtocol(JobProtocol):
     ) -> dict[str, Any]:
         """outputParticles, and outputNAME with the rows that are chosen under each name."""
         # Scipion cannot open or join an empty set.
-        subsets = {name: self._new_particles(name) for name, rows in chosen.items() if rows.any()}
+        subsets = {name: self._new_particles(name) for name, rows in chosen.items() if rows[changes.rows].any()}
 
         def sort(row: int, particle: Any) -> None:
             for name, subset in subsets.items():

@@ -38,6 +38,15 @@ def require_poses(source: Any, label: str) -> None:
         raise InputError(f'"{label}" has no 3D angles. Choose the output of a 3D refinement.')
 
 
+def _misfit(summary: dict[str, Any]) -> str:
+    if found := summary.get("symmetry_elsewhere"):
+        return (
+            f"The particles do not have the symmetry {summary['symmetry']} on these axes. They have {found} on other "
+            "axes. Run `symstat align` on them, and give its particles to this protocol with --sym empty."
+        )
+    return f"{verdict(summary)} Change --sym, and use Continue."
+
+
 class JobProtocol(SymstatProtocol):
     _job: ClassVar[str]
 
@@ -47,6 +56,10 @@ class JobProtocol(SymstatProtocol):
 
     def _create_outputs(self, result: StoredResult) -> dict[str, Any]:
         raise NotImplementedError
+
+    def _shared_outputs(self, result: StoredResult, particles: SetOfParticles) -> dict[str, Any]:
+        """Those that do not depend on the job, given its outputParticles."""
+        return {}
 
     def _insertAllSteps(self) -> None:
         converted = digest(self._conversion_inputs())
@@ -84,8 +97,9 @@ class JobProtocol(SymstatProtocol):
         with self._refusals():
             result = StoredResult(self.result_folder())
             if result.summary.get("fitting_symmetry"):  # its map would be wrongly symmetrised
-                raise InputError(f"{verdict(result.summary)} Change --sym, and use Continue.")
+                raise InputError(_misfit(result.summary))
             outputs = self._create_outputs(result)
+            outputs.update(self._shared_outputs(result, outputs["outputParticles"]))
         self._defineOutputs(**outputs)
         inputs = [pointer for _, pointer in self.iterInputAttributes() if pointer.get() is not None]
         for output in outputs.values():
@@ -113,8 +127,8 @@ class JobProtocol(SymstatProtocol):
         particles.setObjLabel("")
         return particles
 
-    def _new_classes(self, kind: Any = SetOfClasses2D) -> Any:
-        classes = kind.create(self._getPath(), prefix="classes")
+    def _new_classes(self, kind: Any = SetOfClasses2D, name: str = "classes") -> Any:
+        classes = kind.create(self._getPath(), prefix=name)
         classes.setImages(Pointer(self, extended="outputParticles"))
         return classes
 
@@ -190,9 +204,13 @@ class JobProtocol(SymstatProtocol):
         if len(lines) > _MOST_SUMMARY_LINES:
             lines[_MOST_SUMMARY_LINES - 2 : -1] = ["... (the report has all classes)"]
         lines.append(f"Symmetry {summary['symmetry_description']}.")
+        lines += self._output_notes(summary)
         lines += [f"Blank or non-finite images left out: {left_out}."] * bool(left_out)
         lines += [f"*Warning:* {warning}" for warning in (*summary["warnings"], *self._warnings())]
         return [self.in_form_words(line) for line in lines]
+
+    def _output_notes(self, summary: dict[str, Any]) -> list[str]:
+        return []
 
     def _methods(self) -> list[str]:
         summary = self._finished_summary()

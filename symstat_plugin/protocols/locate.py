@@ -13,10 +13,11 @@ from symstat.io import read_particles
 from symstat.options import LocateOptions
 from symstat.results.folder import StoredResult
 from symstat_plugin.convert.geometry import to_matrices
+from symstat_plugin.convert.to_star import item_ids
 from symstat_plugin.convert.write_back import Changes, changed_particles, set_matrix
 from symstat_plugin.protocols import forms
 from symstat_plugin.protocols.image_job import EXTRACT_FLAGS, IMAGE_FLAGS
-from symstat_plugin.protocols.mates import MATE_OUTPUTS, MateJobProtocol, item_ids
+from symstat_plugin.protocols.mates import MATE_OUTPUTS, MateJobProtocol
 
 
 class SymstatProtLocateFeatures(MateJobProtocol):

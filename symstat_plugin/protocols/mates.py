@@ -11,9 +11,9 @@ from pwem.objects import FSC, SetOfAverages, SetOfClasses2D, SetOfFSCs, SetOfPar
 from symstat.errors import InputError
 from symstat.io import read_particles
 from symstat.results.folder import StoredResult
-from symstat_plugin.convert.to_star import ITEM_ID
+from symstat_plugin.convert.to_star import item_ids
 from symstat_plugin.convert.write_back import Changes, ClassFiller
-from symstat_plugin.protocols.image_job import ImageJobProtocol
+from symstat_plugin.protocols.image_job import SORTED_OUTPUTS, ImageJobProtocol
 
 _ATTRIBUTES = {
     "_symstatFeatureProbability": "feature_probability",
@@ -34,11 +34,8 @@ MATE_OUTPUTS: dict[str, type] = {
     "outputConfident": SetOfParticles,
     "outputClasses": SetOfClasses2D,
     "outputDifferenceAverages": SetOfAverages,
+    **SORTED_OUTPUTS,
 }
-
-
-def item_ids(particles: Any) -> np.ndarray:
-    return particles.table.numbers(ITEM_ID).astype(int)
 
 
 class MateJobProtocol(ImageJobProtocol):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -16,9 +17,9 @@ from symstat.models.states.thresholds import MOST_ARRANGEMENTS
 from symstat.options import MAX_STATES, SubunitsOptions, number_list
 from symstat.results.folder import StoredResult
 from symstat_plugin.convert.geometry import mate_factors
-from symstat_plugin.convert.write_back import POSE_ATTRIBUTES, Changes, ClassFiller, changed_particles, set_matrix
+from symstat_plugin.convert.write_back import Changes, ClassFiller, changed_particles, set_matrix
 from symstat_plugin.protocols import forms
-from symstat_plugin.protocols.image_job import EXTRACT_FLAGS, IMAGE_FLAGS, ImageJobProtocol
+from symstat_plugin.protocols.image_job import EXTRACT_FLAGS, IMAGE_FLAGS, SORTED_OUTPUTS, ImageJobProtocol
 
 _ATTRIBUTES = {
     "_symstatCount": "counts",
@@ -39,6 +40,7 @@ STATE_OUTPUTS: dict[str, type] = {
     "outputChosen": SetOfParticles,
     "outputExtracted": SetOfParticles,
     **{f"outputArrangement{number}": SetOfParticles for number in range(1, MOST_ARRANGEMENTS + 1)},
+    **SORTED_OUTPUTS,
 }
 
 
@@ -53,7 +55,8 @@ class StateJobProtocol(ImageJobProtocol):
         attributes = {attribute: arrays[name] for attribute, name in _ATTRIBUTES.items() if name in arrays}
         changes = self._changes(result, attributes=attributes)
         chosen = {f"Arrangement{n}": arrays["arrangements"] == n for n in np.unique(arrays.get("arrangements", []))}
-        chosen["Chosen"] = np.isin(arrays.get("counts", []), result.summary["parameters"].get("counts") or [])
+        if "counts" in arrays:
+            chosen["Chosen"] = np.isin(arrays["counts"], result.summary["parameters"].get("counts") or [])
         outputs.update(self._with_subsets(changes, chosen), **self._extracted(result))
         if result.summary["detected"]:
             outputs["outputMask"] = self._volume(result, "mask.mrc", VolumeMask)
@@ -68,7 +71,7 @@ class StateJobProtocol(ImageJobProtocol):
             classes, subunits, lambda own: own.setRepresentative(volumes[f"outputState{own.getObjId()}"].clone())
         )
         numbers = {"_symstatParticleId": turned.ids, "_rlnRandomSubset": arrays["half_sets"]}
-        unmoved = Changes(turned.ids, 0 * turned.ids, turned.group_matrices, None, numbers, POSE_ATTRIBUTES)
+        unmoved = replace(self._changes(result, attributes=numbers), operators=0 * turned.operators)
         factors, states, certainty = mate_factors(turned.group_matrices), arrays["states"], arrays["state_probability"]
         for row, particle in changed_particles(self.inputParticles.get(), unmoved):
             matrix = particle.getTransform().getMatrix().copy()

@@ -2,6 +2,7 @@
 
 from symstat_plugin.viewers.columns import show_particle_columns
 from symstat_plugin.viewers.results import (
+    SymstatAlignViewer,
     SymstatClassesViewer,
     SymstatExploreViewer,
     SymstatLocateViewer,
@@ -11,6 +12,7 @@ from symstat_plugin.viewers.results import (
 )
 
 __all__ = [
+    "SymstatAlignViewer",
     "SymstatClassesViewer",
     "SymstatExploreViewer",
     "SymstatLocateViewer",

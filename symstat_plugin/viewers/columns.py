@@ -6,9 +6,12 @@ from pwem.objects import SetOfParticles
 from pwem.viewers import ORDER, VISIBLE
 from pwem.viewers.viewers_data import RegistryViewerConfig
 
-from symstat.io.labels import OF_CHOSEN_MATES
+from symstat.io.labels import OF_CHOSEN_MATES, OF_SORTING
 
-_COLUMNS = [*(f"_{label}" for label in OF_CHOSEN_MATES), "_symstatParticleId", "_symstatCluster", "_symstatAngleToMean"]
+_COLUMNS = [
+    *(f"_{label}" for label in (*OF_CHOSEN_MATES, *OF_SORTING)),
+    *("_symstatParticleId", "_symstatCluster", "_symstatAngleToMean"),
+]
 
 
 def show_particle_columns() -> None:

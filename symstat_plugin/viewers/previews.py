@@ -53,9 +53,9 @@ class ChoiceWindow(CanvasWindow):
 
 
 class SymmetryWindow(ChoiceWindow):
-    def __init__(self, master: Any, symbol: str, source: str, use: Callable[[str], None]) -> None:
+    def __init__(self, master: Any, symbol: str, source: str, use: Callable[[str], None], note: str) -> None:
         super().__init__(master, "Symmetry axes", (8, 5.2), use)
-        self._source, self._fold = source, 3
+        self._source, self._note, self._fold = source, note, 3
         self.symbol = tk.StringVar(self, symbol or "I2")
         self.add_label(self.top, "Symmetry")
         tk.Entry(self.top, textvariable=self.symbol, width=10).pack(side="left")
@@ -80,7 +80,7 @@ class SymmetryWindow(ChoiceWindow):
             return
         self._fold = group.fold if group.family in "CD" else self._fold
         draw_symmetry_axes(group, self.figure)
-        self.caption.configure(text="The axes must lie as they do in the map of the refinement.")
+        self.caption.configure(text=self._note)
         self.use_button.configure(state="normal")
 
     def _chosen(self, _event: object) -> None:

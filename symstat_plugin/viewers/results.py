@@ -6,7 +6,6 @@ import importlib.util
 import os
 import shutil
 import tempfile
-import textwrap
 import webbrowser
 from ctypes.util import find_library
 from functools import partial
@@ -24,6 +23,7 @@ from symstat.report.verdict import verdict
 from symstat.results.chimerax import SCRIPT
 from symstat.results.folder import REPORT
 from symstat_plugin.protocols import (
+    SymstatProtAlignSymmetry,
     SymstatProtAsymmetricClasses,
     SymstatProtClusterOrientations,
     SymstatProtExploreAsymmetry,
@@ -34,9 +34,10 @@ from symstat_plugin.protocols import (
 )
 from symstat_plugin.viewers.columns import show_particle_columns
 
-_ANSWER_WIDTH = 72
 _MOST_ANSWER_LINES = 3
 _REPORT_HELP = "One page that can be sent to others. The map on it can be turned, and needs no ChimeraX."
+_UNFIT_HELP = "Junk, other proteins and wrong poses. They had no part in the result, and are in no other output."
+_CONFORMATIONS_HELP = "Each with its map and its particles. The shares are among the particles that fit."
 _QT_LIBRARIES = {"xcb-icccm": 4, "xcb-keysyms": 1, "xcb-xinerama": 0}  # without them, the viewer ends in silence
 
 
@@ -55,13 +56,23 @@ class ResultViewer(ProtocolViewer):
             return
         lines = self.protocol.in_form_words(verdict(result.summary)).splitlines()
         shown = lines if len(lines) <= _MOST_ANSWER_LINES else lines[:1]
-        answer = "\n".join(textwrap.fill(line, _ANSWER_WIDTH) for line in shown)
-        form.addParam("answer", params.LabelParam, label=answer, important=True)
+        form.addParam("answer", params.LabelParam, label="\n".join(shown), important=True)  # Scipion wraps it
         self._offer(form, "report", "Report with the 3D view, in the web browser", self._report, _REPORT_HELP)
         figures = form.addGroup("Figures")
         for name in figure_names(result):
             self._offer(figures, name, figure_title(name), partial(self._figure, name), figure_caption(result, name))
-        self._offer_outputs(form.addGroup("Outputs"))
+        outputs = form.addGroup("Outputs")
+        self._offer_sorted(outputs, result.summary)
+        self._offer_outputs(outputs)
+
+    def _offer_sorted(self, group: Any, summary: dict[str, Any]) -> None:
+        if hasattr(self.protocol, "outputUnfit"):
+            label = f"Unfit particles: {summary['unfit_count']:,} ({summary['unfit_share']:.0%})"
+            self._offer(group, "outputUnfit", label, partial(self._open_set, "outputUnfit"), _UNFIT_HELP)
+        if hasattr(self.protocol, "outputConformations"):
+            label = "Symmetric conformations: " + ", ".join(f"{own['share']:.0%}" for own in summary["conformations"])
+            show = partial(self._open_set, "outputConformations")
+            self._offer(group, "outputConformations", label, show, _CONFORMATIONS_HELP)
 
     def _offer_outputs(self, group: Any) -> None:
         outputs = dict(self.protocol.iterOutputAttributes())
@@ -120,15 +131,17 @@ class ResultViewer(ProtocolViewer):
         return [self.infoMessage(f"No web browser was found. Open this file in one:\n{path}", "Report")]
 
     def _table(self) -> list[Any]:
+        return self._open_set(self._set_names[self.table.get()])
+
+    def _open_set(self, output: str) -> list[Any]:
         missing = [f"lib{name}{version}" for name, version in _QT_LIBRARIES.items() if not find_library(name)]
         if missing and os.environ.get("QT_QPA_PLATFORM", "xcb") == "xcb":
             raise InputError(
                 f"Scipion's viewer cannot open without these system libraries: {', '.join(missing)}. On Debian or "
                 f"Ubuntu, run: sudo apt install {' '.join(missing)}"
             )
-        chosen = getattr(self.protocol, self._set_names[self.table.get()])
         show_particle_columns()  # a plugin that loaded later may have replaced the list
-        return [MDView(chosen, self.protocol, self.getProject().port)]
+        return [MDView(getattr(self.protocol, output), self.protocol, self.getProject().port)]
 
     def _in_xmipp(self, volume: Volume) -> list[Any]:
         return DataViewer(project=self.getProject(), protocol=self.protocol)._visualize(volume)
@@ -139,6 +152,13 @@ class SymstatOrientationsViewer(ResultViewer):
 
     _label = "orientations"
     _targets: ClassVar[list[type]] = [SymstatProtClusterOrientations, SymstatProtOrientationStatistics]
+
+
+class SymstatAlignViewer(ResultViewer):
+    """The point group that was found, how well each candidate holds, and the map on the standard axes."""
+
+    _label = "symmetry axes"
+    _targets: ClassVar[list[type]] = [SymstatProtAlignSymmetry]
 
 
 class SymstatClassesViewer(ResultViewer):
