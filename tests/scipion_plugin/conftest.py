@@ -14,6 +14,7 @@ import pytest
 from pwem.protocols import ProtSubSet, ProtUnionSet
 from pyworkflow.object import Pointer
 from pyworkflow.project import Manager
+from scipion_plugin import flawed
 from scipion_plugin.projects import finished, inside, launch, new_run
 
 from symstat_plugin import protocols
@@ -94,6 +95,23 @@ def with_states(project):
         symmetryGroup="C4",
         **values,
     )
+
+
+@pytest.fixture(scope="session")
+def in_c1(project, tmp_path_factory):
+    made = flawed.refined_in_c1(tmp_path_factory.mktemp("c1"))
+    run = finished(project, protocols.SymstatProtImportParticles, particlesFile=str(made.star))
+    return SimpleNamespace(**vars(made), particles=(run, "outputParticles"))
+
+
+@pytest.fixture(scope="session")
+def aligned(project, in_c1):
+    return finished(project, protocols.SymstatProtAlignSymmetry, inputParticles=in_c1.particles)
+
+
+@pytest.fixture(scope="session")
+def explored_c1(project, in_c1):
+    return finished(project, protocols.SymstatProtExploreAsymmetry, inputParticles=in_c1.particles, numberOfClasses=4)
 
 
 @pytest.fixture(scope="session")

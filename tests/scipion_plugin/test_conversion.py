@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import formats
 import mrcfile
@@ -15,9 +16,10 @@ from scipy.spatial.transform import Rotation
 
 from symstat import InputError, PointGroup
 from symstat.imaging.ctf import ctf_values
-from symstat.io import new_particles, read_map, read_particles, require_images, write_map, write_particles
+from symstat.io import labels, new_particles, read_map, read_particles, require_images, write_map, write_particles
 from symstat.io.maps import read_map_file
 from symstat_plugin.convert import images
+from symstat_plugin.convert.corrections import corrected
 from symstat_plugin.convert.from_star import fill_set
 from symstat_plugin.convert.to_star import as_particles, read_set, with_readable_images
 from symstat_plugin.convert.write_back import Changes, changed_particles
@@ -211,6 +213,24 @@ def test_write_back_moves_poses_and_keeps_the_rest(sample):
     assert (column(output, "_classId") == rows + 100).all() and (column(output, "_score") == rows / 2).all()
     assert not after.half_sets.any()
     assert not hasattr(source.getFirstItem(), "_score")
+
+
+def test_a_new_centre_moves_each_origin_by_its_own_pixel_size_and_magnification(sample):
+    source, rows, group = as_set(sample[0]), np.array([1, 2, 4, 9]), PointGroup.parse("O")
+    matrix = np.array([[1.03, 0.02], [-0.01, 0.98]])
+    columns = dict(zip(labels.MAGNIFICATION_MATRIX, np.tile(matrix.reshape(4, 1), 12)))
+    write_particles("input.star", as_particles(read_set(source), columns))
+    rotation, centre = Rotation.random(random_state=3).as_matrix(), np.array([9.0, -14, 5])
+    summary = {"frame_rotation": rotation.tolist(), "frame_centre_angstrom": centre.tolist()}
+    result, output = SimpleNamespace(summary=summary, arrays={"rows": rows}), SetOfParticles(filename="output.sqlite")
+    output.copyInfo(source)
+    for _, item in changed_particles(source, corrected(Changes(rows + 1, rows, group.matrices), result, "input.star")):
+        output.append(item)
+    output.write()
+    before, after = sample[0].take(rows), as_read(output)
+    np.testing.assert_allclose(after.poses, before.poses @ rotation.T @ group.matrices[rows], atol=1e-6)
+    shifts = (before.poses @ centre)[:, :2] @ matrix
+    np.testing.assert_allclose(after.origins_angstrom, before.origins_angstrom - shifts, atol=1e-4)
 
 
 def test_a_mirrored_pose_is_refused(sample):

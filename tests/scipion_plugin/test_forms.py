@@ -15,6 +15,7 @@ from symstat import cli
 from symstat.options import Execution
 from symstat_plugin import viewers
 from symstat_plugin.command import arguments_of
+from symstat_plugin.protocols import SymstatProtAlignSymmetry as Align
 from symstat_plugin.protocols import SymstatProtAsymmetricClasses as Classes
 from symstat_plugin.protocols import SymstatProtClusterOrientations as Cluster
 from symstat_plugin.protocols import SymstatProtExploreAsymmetry as Explore
@@ -26,7 +27,7 @@ from symstat_plugin.protocols import SymstatProtSimulateParticles as Simulate
 from symstat_plugin.protocols import SymstatProtSubunitStates as Subunits
 
 pytestmark = pytest.mark.usefixtures("in_project")
-ALL = [Simulate, Import, Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore]
+ALL = [Simulate, Import, Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore, Align]
 
 
 def test_scipion_finds_everything():
@@ -43,6 +44,7 @@ def test_scipion_finds_everything():
         "symstat-relax",
         "symstat-subunits",
         "symstat-explore",
+        "symstat-align",
     }
 
 
@@ -61,7 +63,7 @@ def test_discovery_loads_no_compiler_or_solver():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("kind", [Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore])
+@pytest.mark.parametrize("kind", [Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore, Align])
 def test_only_particles_and_symmetry_are_asked_for(project, imported, kind):
     run = new_run(project, kind, inputParticles=(imported, "outputParticles"), symmetryGroup="d3")
     shown = dict(run.getDefinition().getSection("Input").iterParams())
@@ -80,7 +82,7 @@ def another_value(param, value):
     return (value or 0) + 1
 
 
-@pytest.mark.parametrize("kind", [Simulate, Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore])
+@pytest.mark.parametrize("kind", [Simulate, Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore, Align])
 def test_every_field_reaches_the_command(project, classified, located, kind):
     """Each changes the command line, which the command reads back as the same options."""
     source = {} if kind is Simulate else {"inputParticles": (classified, "outputParticles")}
@@ -122,6 +124,7 @@ def test_every_field_reaches_the_command(project, classified, located, kind):
         (Cluster, {"symmetryGroup": ""}, '"Symmetry" is empty'),
         (Cluster, {"symmetryGroup": "Q7"}, "Unknown symmetry 'Q7'"),
         (Cluster, {"symmetryGroup": "C1000000"}, "out of range"),
+        (Align, {"symmetryGroup": "Q7"}, "Unknown symmetry 'Q7'"),
         (Cluster, {"numberOfClusters": 501}, '"Orientation clusters" is 501, more than the 500 particles'),
         (Cluster, {"restarts": 0}, '"Restarts" must be between 1 and 1000'),
         (Classes, {"classesPerCluster": 200, "numberOfClusters": 3}, "600 classes are more than the 500"),

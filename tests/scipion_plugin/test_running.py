@@ -151,6 +151,13 @@ def test_the_other_templates_make_valid_runs(name, tmp_path):
         assert run.inputParticles.getExtended() in run.inputParticles.getObjValue().getPossibleOutputs()
 
 
+def test_the_align_template_leaves_the_symmetry_to_be_found():
+    project = demo.project_from_template("align", demo.TEMPLATES / "align.json.template", particles=__file__)
+    _, align, explore = sorted(project.getRuns(), key=lambda run: run.getObjId())
+    assert align._options().sym == "" and not explore.symmetryGroup.get()
+    assert explore.inputParticles.getObjValue().getObjId() == align.getObjId()
+
+
 @pytest.mark.parametrize("by_path", [False, True])
 def test_templates_run_unattended_with_or_without_threads(by_path):
     kickoff = pytest.importorskip("scipion.scripts.kickoff", reason="scipion-app is not installed")
@@ -159,6 +166,7 @@ def test_templates_run_unattended_with_or_without_threads(by_path):
             template = LocalTemplate("local", template.templatePath) if by_path else template
             template.replaceEnvVariables()
             fields = ["particles=450"] if template.name == "demo" else [f"particles={__file__}", "sym=D3"]
+            fields = fields[:1] if template.name == "align" else fields
             assert not kickoff.assignAllParams([*given, *fields[1:]], template)  # a window asks for the rest
             assert kickoff.assignAllParams([*given, *fields], template)
             file = Path(template.createTemplateFile())

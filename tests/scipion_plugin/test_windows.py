@@ -71,7 +71,9 @@ def click_class(window, number):
     window.update()
 
 
-@pytest.mark.parametrize("name", ["described", "clustered", "classified", "located", "relaxed", "with_states"])
+@pytest.mark.parametrize(
+    "name", ["described", "clustered", "classified", "located", "relaxed", "with_states", "aligned"]
+)
 def test_each_viewer_shows_each_figure(screen, request, name):
     run = request.getfixturevalue(name)
     viewer = open_viewer(screen, run)
@@ -143,6 +145,17 @@ def test_other_programs_get_the_right_files_and_are_offered_only_if_present(scre
     assert len(ours) >= 3 and all(visible.split().count(name) == order.split().count(name) == 1 for name in ours)
     assert "_ctfModel._defocusU" in visible
     assert str(located.result_folder() / "view.cxc") in opened[2] and (located.result_folder() / "view.cxc").exists()
+
+
+def test_the_viewer_opens_the_unfit_particles_and_the_conformations(screen, explored_c1, with_states, monkeypatch):
+    opened = []
+    monkeypatch.setattr(results.MDView, "show", lambda view: opened.append(view._emSet))
+    monkeypatch.setattr(explored_c1.getProject(), "port", 0, raising=False)
+    viewer = open_viewer(screen, explored_c1)
+    for name in ("outputUnfit", "outputConformations"):
+        press(viewer, name)
+        assert opened.pop() is getattr(explored_c1, name)
+    assert "outputConformations" not in open_viewer(screen, with_states).formWindow.widgetDict
 
 
 def test_missing_libraries_of_scipions_viewer_are_named(screen, located, monkeypatch):
