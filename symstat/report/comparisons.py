@@ -30,7 +30,7 @@ def draw_conformations(figure: Figure, result: StoredResult) -> None:
     name = "Conformation " if len(found) < 4 else ""  # more have no room for the word
     titles = [f"{name}{own['number']}: {percent(own['share'])}" for own in found]
     titles += [f"{own['number']} less 1" for own in found[1:]]
-    _draw(figure, result, [f"conformation{own['number']}.mrc" for own in found], titles)
+    _draw(figure, result, _maps(result, [f"conformation{own['number']}.mrc" for own in found]), titles)
 
 
 def aligned_maps_inches(_: StoredResult) -> tuple[float, float]:
@@ -40,14 +40,20 @@ def aligned_maps_inches(_: StoredResult) -> tuple[float, float]:
 def draw_aligned_maps(figure: Figure, result: StoredResult) -> None:
     symbol = result.summary["symmetry"]
     if symbol == "C1":
-        _draw(figure, result, ["map.mrc"], ["Without symmetry"])
-    else:
-        _draw(figure, result, ["map.mrc", "c1.mrc"], [f"With {symbol}", "Without symmetry", "Difference"])
+        _draw(figure, result, _maps(result, ["map.mrc"]), ["Without symmetry"])
+        return
+    maps = _maps(result, ["map.mrc", "c1.mrc"])
+    # With fewer images for each voxel, the map without symmetry is damped more, which would show as missing density.
+    maps[1] *= np.vdot(maps[0], maps[0]) / max(np.vdot(maps[0], maps[1]), 1e-30)
+    _draw(figure, result, maps, [f"With {symbol}", "Without symmetry", "Difference"])
 
 
-def _draw(figure: Figure, result: StoredResult, files: list[str], titles: list[str]) -> None:
-    """A column for each map, then one for what each later map has over the first. A row for each view."""
-    maps = np.array([ndimage.gaussian_filter(result.image(name), _BLUR_PIXELS) for name in files])
+def _maps(result: StoredResult, files: list[str]) -> np.ndarray:
+    return np.array([ndimage.gaussian_filter(result.image(name), _BLUR_PIXELS) for name in files])
+
+
+def _draw(figure: Figure, result: StoredResult, maps: np.ndarray, titles: list[str]) -> None:
+    """A row for each view. A column for each [z, y, x] map, then one for what each later map has over the first."""
     size, pixel_angstrom = maps.shape[-1], result.summary["pixel_size_angstrom"]
     level = int(np.square(maps[1:] - maps[0] if len(maps) > 1 else maps).sum(axis=(0, 2, 3)).argmax())
     views = {

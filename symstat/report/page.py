@@ -73,6 +73,7 @@ def render_page(result: StoredResult, map_figures: Callable[..., Iterable[Any]] 
         title=presentation_of(summary).title,
         particles=counted(summary["particle_count"], "particle"),
         answer=answer,
+        problem=_symmetry_fails(summary),
         explanation=presentation_of(summary).explanation(summary),
         further=further[len(summary.get("classes", ())) :] if "mean" in summary else further,  # they get a table
         warnings=_warnings(summary),
@@ -116,6 +117,12 @@ def _plotly() -> str:
     if package is None or package.origin is None:
         raise InputError("The report needs plotly. Install symstat again, or run: pip install plotly")
     return (Path(package.origin).parent / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
+
+
+def _symmetry_fails(summary: dict[str, Any]) -> bool:
+    """Whether the result rests on a group that the particles do not have."""
+    taken = summary.get("candidates", [])[:1] if summary["symmetry"] != "C1" else []
+    return bool(summary.get("fitting_symmetry")) or any(own["fit"] == "none" for own in taken)
 
 
 def _warnings(summary: dict[str, Any]) -> list[str]:

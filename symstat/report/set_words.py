@@ -7,6 +7,7 @@ from typing import Any
 from symstat.report.words import counted, fit_count, listed, percent
 
 _FILTERS = {"blurred": "low-pass filtered or denoised", "sharpened": "sharpened or high-pass filtered"}
+_MANY_UNFIT = 1 / 3  # more than a refined set's usual junk
 
 
 def set_lines(summary: dict[str, Any]) -> list[str]:
@@ -44,11 +45,14 @@ def _variation(summary: dict[str, Any]) -> str:
 
 
 def _unfit(summary: dict[str, Any]) -> str:
-    return (
+    text = (
         f"Set aside as unfit: {counted(summary['unfit_count'], 'particle')} ({percent(summary['unfit_share'])}), such "
         "as junk, other proteins or wrong poses; see unfit.star. All other counts and shares are among the particles "
         "that fit, which are in fit.star."
     )
+    if summary["unfit_share"] > _MANY_UNFIT:
+        text += " With so many unfit, look at their 2D classes: another form of the particle may be among them."
+    return text
 
 
 def _filter(summary: dict[str, Any]) -> str:

@@ -58,7 +58,6 @@ def scene_of(result: StoredResult) -> Scene:
     axes = [axis for axis in group.axes if len(group.axes) <= _MOST_AXES or axis[1] == group.axes[0][1]][:_MOST_AXES]
     if "symmetric.mrc" not in files or summary.get("fitting_symmetry"):
         directions = result.arrays["directions"]
-        directions = directions[result.arrays["conformations"] > 0] if summary.get("unfit_count") else directions
         directions = directions[:: len(directions) // _MOST_DIRECTIONS + 1]
         return Scene({"": []}, axes, 100.0, 1.0, directions, 0, _towards(directions.mean(axis=0)))
     panels, step = _panels(result)

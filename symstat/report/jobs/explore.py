@@ -99,5 +99,12 @@ def _explanation(summary: dict[str, Any]) -> str:
 
 
 PRESENTATION = Presentation(
-    "Search for any asymmetry", _verdict, _methods, _figures, _off_page, _captions, _explanation
+    "Search for any asymmetry",
+    _verdict,
+    _methods,
+    _figures,
+    _off_page,
+    _captions,
+    _explanation,
+    under_wrong_symmetry="No asymmetry was looked for",
 )
