@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-from symstat.options import ClassifyOptions, ClusterOptions, LocateOptions, StatsOptions
+from symstat.options import AlignOptions, ClassifyOptions, ClusterOptions, ExploreOptions, LocateOptions, StatsOptions
 from symstat.results.folder import Result, StoredResult
 from symstat.symmetry import PointGroup
 
@@ -57,6 +57,22 @@ IMAGE_KEYS = {
     "fitting_symmetry": None,
 }
 
+INPUT_KEYS = {
+    "symmetry_elsewhere": None,
+    "tilt_degrees": 0.0,
+    "offset_angstrom": 0.0,
+    "mates_known": False,
+    "unfit_count": 0,
+    "unfit_share": 0.0,
+    "conformations": [],
+    "symmetric_variation": False,
+}
+
+
+def candidate(symmetry, holds, fit, error=0.02):
+    place = {"tilt_degrees": 31.26, "offset_angstrom": 7.04, "axis": [0.6, -0.0001, 0.8]}
+    return {"symmetry": symmetry, "holds": holds, "error": error, "fit": fit, **place}
+
 
 class Results:
     """Each method writes a folder and opens it. Further keywords replace keys of the summary."""
@@ -65,7 +81,7 @@ class Results:
         self.folders = folders
 
     def _store(self, job, options, summary, arrays, images=None):
-        group, folder = PointGroup.parse(options.sym), self.folders.mktemp("staging")
+        group, folder = PointGroup.parse(summary.get("symmetry", options.sym)), self.folders.mktemp("staging")
         heading = {
             "input": "run_data.star",
             "symmetry": group.symbol,
@@ -146,6 +162,42 @@ class Results:
             feature = blob(position / PIXEL + SIZE // 2)
             images.update({"asymmetric.mrc": shell(3) + feature, "difference.mrc": feature, **class_stacks(classes)})
         return self._store("locate", LocateOptions(sym=sym), {**summary, **changes}, arrays, images)
+
+    def align(self, *candidates, sym="", explored=False, **changes):
+        """Each candidate is its symbol, how well it holds, and its fit. The first is the answer if it is shown."""
+        found = [candidate(*own) for own in candidates]
+        taken = bool(found) and (bool(sym) or found[0]["fit"] != "none")
+        summary = {**IMAGE_KEYS, **INPUT_KEYS, "candidates": found, "symmetry": found[0]["symmetry"] if taken else "C1"}
+        summary.update({"tilt_degrees": 31.26, "offset_angstrom": 7.04} if taken else {})
+        options = AlignOptions(sym=sym)
+        if explored:
+            summary.update(kind="none", answered_by="align", answer_parameters=asdict(options))
+            options = ExploreOptions()
+        images = {"symmetric.mrc": shell(3), "map.mrc": shell(3), "c1.mrc": 0.8 * shell(3)}
+        arrays = {"directions": random_directions(400)}
+        return self._store("explore" if explored else "align", options, {**summary, **changes}, arrays, images)
+
+    def sorted(self, result, unfit=0, shares=()):
+        """The same result after sorting: `unfit` further particles come first, padded with zeros and seen along z."""
+        count, arrays = len(result.arrays["directions"]), dict(result.arrays)
+        for name, values in arrays.items():
+            if len(values) == count:
+                arrays[name] = np.concatenate([np.zeros((unfit, *values.shape[1:]), values.dtype), values])
+        arrays["directions"][:unfit, 2] = 1
+        arrays["conformations"] = np.repeat([0, 1], [unfit, count])
+        found = [{"number": k, "share": own, "particles": round(own * count)} for k, own in enumerate(shares, 1)]
+        summary = {**INPUT_KEYS, **result.summary, "particle_count": count + unfit, "conformations": found}
+        summary.update(unfit_count=unfit, unfit_share=unfit / (count + unfit))
+        images = {name: result.image(name) for name in summary.pop("files") if ".mrc" in name}
+        images.update({f"conformation{k}.mrc": shell(3) + blob((24, 24, 8 * k)) for k in range(1, len(found) + 1)})
+        names = [
+            *(["fit.star", "unfit.star"] if unfit else []),
+            *(f"conformation{own['number']}.star" for own in found),
+        ]
+        folder = self.folders.mktemp("staging")
+        texts = dict.fromkeys(["particles.star", *names], b"")
+        Result(result.job, summary, {}, arrays, images, texts=texts).save_for_report(folder)
+        return StoredResult(folder)
 
 
 @pytest.fixture(scope="session")
