@@ -15,6 +15,7 @@ from pyworkflow.exceptions import PyworkflowException
 from symstat.errors import InputError
 from symstat.options import Execution
 from symstat_plugin.command import arguments_of, run_command
+from symstat_plugin.protocols.wording import with_protocol_names
 
 _SHARED_FLAGS = {"--sym": "symmetryGroup", "--seed": "seed", "--memory": "memory", "--scheduler": "daskScheduler"}
 
@@ -44,8 +45,7 @@ class SymstatProtocol(EMProtocol):
             param = self.getParam(name) if name else None
             return f'"{param.label.get().partition(" (")[0]}"' if param else match[0]
 
-        message = re.sub(r"`?symstat align`?", '"find symmetry axes"', message)
-        return re.sub(r"(?<![\w-])--[a-z][a-z-]*", label, message)
+        return re.sub(r"(?<![\w-])--[a-z][a-z-]*", label, with_protocol_names(message))
 
     def _check(self) -> None:
         """Raises InputError for whatever is known to fail before the launch."""

@@ -154,15 +154,6 @@ class ImageJobProtocol(JobProtocol):
         by_name = {f"outputConformation{number}": sets[number] for number in sorted(sets)}
         return {"outputConformations": classes, "outputConformationVolumes": volumes, **by_name}
 
-    def _output_notes(self, summary: dict[str, Any]) -> list[str]:
-        notes = []
-        if count := summary.get("unfit_count"):
-            notes.append(f"Unfit particles: {count:,} ({summary['unfit_share']:.0%}), in outputUnfit and no other set.")
-        if found := summary.get("conformations"):
-            shares = ", ".join(f"{entry['share']:.0%}" for entry in found)
-            notes.append(f"Symmetric conformations: {len(found)} ({shares}), with their maps in outputConformations.")
-        return notes
-
     def _to_particle_box(self, result: StoredResult, smooth: bool = True) -> np.ndarray:
         summary = result.summary
         return resampling_matrix(

@@ -13,7 +13,7 @@ from pyworkflow.object import Pointer
 
 from symstat.errors import InputError
 from symstat.io import symbol_for_source, write_particles
-from symstat.report.verdict import methods, verdict
+from symstat.report.verdict import methods
 from symstat.results.folder import SUMMARY, StoredResult
 from symstat.symmetry import PointGroup
 from symstat_plugin.command import arguments_of, file_stamp
@@ -23,8 +23,7 @@ from symstat_plugin.convert.to_star import SetContent, as_particles, read_set
 from symstat_plugin.convert.write_back import POSE_ATTRIBUTES, Changes, ClassFiller, changed_particles
 from symstat_plugin.protocols.ancestry import inherited_symmetry
 from symstat_plugin.protocols.base import SymstatProtocol, digest
-
-_MOST_SUMMARY_LINES = 12
+from symstat_plugin.protocols.wording import misfit, summary_lines
 
 
 def set_stamp(pointer: Any) -> Any:
@@ -36,15 +35,6 @@ def require_poses(source: Any, label: str) -> None:
         raise InputError(f'"{label}" has no enabled particles. Choose another set.')
     if not (template_of(source).hasAlignmentProj() and particle.hasTransform()):
         raise InputError(f'"{label}" has no 3D angles. Choose the output of a 3D refinement.')
-
-
-def _misfit(summary: dict[str, Any]) -> str:
-    if found := summary.get("symmetry_elsewhere"):
-        return (
-            f"The particles do not have the symmetry {summary['symmetry']} on these axes. They have {found} on other "
-            "axes. Run `symstat align` on them, and give its particles to this protocol with --sym empty."
-        )
-    return f"{verdict(summary)} Change --sym, and use Continue."
 
 
 class JobProtocol(SymstatProtocol):
@@ -97,7 +87,7 @@ class JobProtocol(SymstatProtocol):
         with self._refusals():
             result = StoredResult(self.result_folder())
             if result.summary.get("fitting_symmetry"):  # its map would be wrongly symmetrised
-                raise InputError(_misfit(result.summary))
+                raise InputError(misfit(result.summary))
             outputs = self._create_outputs(result)
             outputs.update(self._shared_outputs(result, outputs["outputParticles"]))
         self._defineOutputs(**outputs)
@@ -200,17 +190,8 @@ class JobProtocol(SymstatProtocol):
         summary = self._finished_summary()
         if summary is None:
             return ["There is no result yet. The run log shows the progress."]
-        lines, left_out = verdict(summary).splitlines(), len(summary.get("left_out_rows", ()))
-        if len(lines) > _MOST_SUMMARY_LINES:
-            lines[_MOST_SUMMARY_LINES - 2 : -1] = ["... (the report has all classes)"]
-        lines.append(f"Symmetry {summary['symmetry_description']}.")
-        lines += self._output_notes(summary)
-        lines += [f"Blank or non-finite images left out: {left_out}."] * bool(left_out)
-        lines += [f"*Warning:* {warning}" for warning in (*summary["warnings"], *self._warnings())]
+        lines = [*summary_lines(summary), *(f"*Warning:* {warning}" for warning in self._warnings())]
         return [self.in_form_words(line) for line in lines]
-
-    def _output_notes(self, summary: dict[str, Any]) -> list[str]:
-        return []
 
     def _methods(self) -> list[str]:
         summary = self._finished_summary()

@@ -19,7 +19,10 @@ from pyworkflow.protocol import params
 from pyworkflow.viewer import DESKTOP_TKINTER, ProtocolViewer
 
 from symstat.errors import InputError
+from symstat.report.axes_words import axes_lines
+from symstat.report.set_words import set_lines
 from symstat.report.verdict import verdict
+from symstat.report.words import frame_moved, only_aligned
 from symstat.results.chimerax import SCRIPT
 from symstat.results.folder import REPORT
 from symstat_plugin.protocols import (
@@ -32,6 +35,7 @@ from symstat_plugin.protocols import (
     SymstatProtRelaxSymmetry,
     SymstatProtSubunitStates,
 )
+from symstat_plugin.protocols.wording import with_output_names
 from symstat_plugin.viewers.columns import show_particle_columns
 
 _MOST_ANSWER_LINES = 3
@@ -54,18 +58,27 @@ class ResultViewer(ProtocolViewer):
         if result is None:
             form.addParam("answer", params.LabelParam, label="This run has not finished, so there is nothing to show.")
             return
-        lines = self.protocol.in_form_words(verdict(result.summary)).splitlines()
-        shown = lines if len(lines) <= _MOST_ANSWER_LINES else lines[:1]
-        form.addParam("answer", params.LabelParam, label="\n".join(shown), important=True)  # Scipion wraps it
+        form.addParam("answer", params.LabelParam, label=self._answer(result.summary), important=True)
         self._offer(form, "report", "Report with the 3D view, in the web browser", self._report, _REPORT_HELP)
         figures = form.addGroup("Figures")
         for name in figure_names(result):
             self._offer(figures, name, figure_title(name), partial(self._figure, name), figure_caption(result, name))
         outputs = form.addGroup("Outputs")
-        self._offer_sorted(outputs, result.summary)
+        self._offer_corrections(outputs, result.summary)
         self._offer_outputs(outputs)
 
-    def _offer_sorted(self, group: Any, summary: dict[str, Any]) -> None:
+    def _answer(self, summary: dict[str, Any]) -> str:
+        """Without the corrections to the input, which have lines of their own below. Scipion wraps the text."""
+        corrections = [*set_lines(summary), *axes_lines(summary)]
+        lines = [line for line in verdict(summary).splitlines() if line not in corrections]
+        shown = "\n".join(lines if len(lines) <= _MOST_ANSWER_LINES else lines[:1])
+        return self.protocol.in_form_words(with_output_names(shown) if "unfit_count" in summary else shown)
+
+    def _offer_corrections(self, group: Any, summary: dict[str, Any]) -> None:
+        if frame_moved(summary) and not only_aligned(summary):
+            move = f"turned by {summary['tilt_degrees']:.1f}° and shifted by {summary['offset_angstrom']:.1f} Å"
+            label = f"On the axes of {summary['symmetry']}: {move}"
+            group.addParam("frame", params.LabelParam, label=label, help=" ".join(axes_lines(summary)))
         if hasattr(self.protocol, "outputUnfit"):
             label = f"Unfit particles: {summary['unfit_count']:,} ({summary['unfit_share']:.0%})"
             self._offer(group, "outputUnfit", label, partial(self._open_set, "outputUnfit"), _UNFIT_HELP)

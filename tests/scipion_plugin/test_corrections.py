@@ -15,6 +15,7 @@ from scipion_plugin.projects import column, finished, new_run, poses_and_origins
 from symstat.io import read_particles
 from symstat_plugin import protocols
 from symstat_plugin.convert.to_star import item_ids
+from symstat_plugin.protocols.wording import misfit
 
 pytestmark = pytest.mark.usefixtures("in_project")
 _EXPORT = """
@@ -44,7 +45,7 @@ def test_aligned_particles_are_the_commands_and_the_lost_ones_are_apart(aligned,
     assert_as_in_file(aligned, aligned.outputUnfit, "unfit.star")
     unfit = np.isin(np.arange(700) + 1, column(aligned.outputUnfit, "_objId"))
     assert np.mean(unfit == in_c1.lost) > 0.97 and len(aligned.outputParticles) == np.sum(~unfit)
-    assert "outputUnfit" in " ".join(aligned.summary())
+    assert "outputUnfit" in " ".join(aligned.summary()) and ".star" not in " ".join(aligned.summary())
     volume, free = (mrcfile.read(own.getFileName()) for own in (aligned.outputVolume, aligned.outputC1Volume))
     assert 0.8 < correlation(volume, free) < 0.9999
 
@@ -94,6 +95,13 @@ def test_conformations_have_their_particles_and_maps(explored_c1, in_c1):
         assert name == run.outputConformationVolumes[number].getFileName()
         assert correlation(mrcfile.read(name), run.stored_result().image(f"conformation{number}.mrc")) > 0.99
     assert "outputConformations" in " ".join(run.summary())
+
+
+@pytest.mark.parametrize("elsewhere", ["D3", None])
+def test_a_group_that_does_not_fit_leads_to_the_protocol_and_not_to_the_command(explored_c1, elsewhere):
+    summary = {**explored_c1.stored_result().summary, "fitting_symmetry": "C1", "symmetry_elsewhere": elsewhere}
+    message = explored_c1.in_form_words(misfit(summary))
+    assert '"find symmetry axes"' in message and "symstat" not in message and "--" not in message
 
 
 def test_subunits_of_a_tilted_set_are_in_the_corrected_frame(project, tmp_path):
