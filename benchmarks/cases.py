@@ -85,6 +85,13 @@ class Cases:
             (folder / "ready").touch()
         return folder
 
+    def spoiled(self, case: Path, options: str, name: str = "spoiled") -> Path:
+        """The case of `spoil_case.py CASE OPTIONS`. It replaces the last one of that name."""
+        folder = self.work / name
+        shutil.rmtree(folder, ignore_errors=True)
+        subprocess.run([sys.executable, _HERE / "spoil_case.py", case, folder, *shlex.split(options)], check=True)
+        return folder
+
     def crowded(self, case: Path, symbol: str, seed: int, by_relion: bool = False) -> Path:
         """A case among close-packed neighbours, edges and contaminants, with its poses then refined."""
         folder = case.with_name(f"{case.name}_crowded{'_relion' if by_relion else ''}")
@@ -103,7 +110,7 @@ class Cases:
         folder.mkdir(exist_ok=True)
         mrcfile.write(folder / "particles.mrcs", images, overwrite=True, voxel_size=pixel)
         if by_relion:
-            table = make_complex.refined_by_relion(folder, table, volume, symbol, box, pixel)
+            table = make_complex.refined_by_relion(folder, table, volume, symbol, box, pixel, converge=False)
         else:
             given, group = read_particles(case / "particles.star"), PointGroup.parse(symbol)
             ctf_of = partial(ctf_values, given.ctf)

@@ -19,7 +19,10 @@ class Input(NamedTuple):
     source: str
 
 
-_SHELLS = "classify_accuracy, locate_accuracy, false_findings, relax_accuracy, speed, kills"
+_SHELLS = (
+    "classify_accuracy, locate_accuracy, false_findings, flawed_sets, align_accuracy, relax_accuracy, speed, kills"
+)
+_REAL = "false_findings, flawed_sets, align_accuracy, relax_accuracy"
 _COMPLEX = (
     "NumPy archives of heavy atoms from wwPDB entries (CC0), in hundredths of an angstrom, on RELION's axes for the "
     "group `imposed`; make_complex.py describes the arrays. trpv5_ligand: 6O1P, with 1,200 atoms of 1LEE in place of "
@@ -32,15 +35,15 @@ _PARTICLES = "particles.star and particles.mrcs, in 64-pixel boxes with white pr
 INPUTS = {
     "models/2ms2.pdb": Input(_SHELLS, "wwPDB entry 2MS2, the MS2 capsid's asymmetric unit (CC0)."),
     "models/1lee.pdb": Input(_SHELLS, "wwPDB entry 1LEE, a 37 kDa protein (CC0)."),
-    "complexes": Input("false_findings, relax_accuracy", _COMPLEX),
+    "complexes": Input(_REAL, _COMPLEX),
     "experimental/betagal": Input(
-        "false_findings, relax_accuracy",
+        _REAL,
         _PARTICLES + "1,333 particles of the RELION tutorial's beta-galactosidase at 3.54 A. Images and picks: GitHub "
         "Conecsion/sppractice @ 4e782492c7, Extract/job009. Poses and CTF: those of run_it016_data.star below, matched "
         "by coordinate. The images' repository states no licence.",
     ),
     "experimental/apoferritin": Input(
-        "false_findings, relax_accuracy",
+        _REAL,
         _PARTICLES + "2,554 particles of EMPIAR-10146, the cisTEM tutorial, at 3.0 A. Micrographs: GitHub "
         "jianlin-cheng/DeepCryoEM @ 1e2df2b622. Picks: Joac1137/cryo-em_classification @ abc51a47ed. Defocus fitted to "
         "the Thon rings; poses from seven iterations of RELION 3.1 under O, both halves against one map. The "

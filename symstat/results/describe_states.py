@@ -11,6 +11,7 @@ from symstat.models.local.thresholds import CONFIDENT
 from symstat.models.states import thresholds
 from symstat.models.states.copies import Copies
 from symstat.models.states.counting import Arrangements, Census
+from symstat.models.states.posterior import Prior
 from symstat.models.states.search import Found
 from symstat.results.summaries import ArrangementSummary, CouplingSummary, StateSearchSummary, StateSummary
 
@@ -59,6 +60,7 @@ def describe_states(census: Census, copies: Copies, states: np.ndarray, certaint
             for number, (share, counts) in enumerate(zip(found.shares, census.counts))
         ],
         "coupling": _coupling(census, copies),
+        "concerted": _concerted(found.prior),
         "dispersion": round(census.dispersion, 2),
         "particles_differ": census.dispersion > thresholds.OVERDISPERSED,
         "arrangements": _arrangements(census.arrangements, copies) if census.arrangements else [],
@@ -82,6 +84,11 @@ def _coupling(census: Census, copies: Copies) -> CouplingSummary | None:
         neighbours=int(copies.neighbours[0].sum()),
         distance_angstrom=round(float(gap), 1),
     )
+
+
+def _concerted(prior: Prior) -> dict[str, float] | None:
+    share = prior.concerted_share
+    return {"state": prior.concerted_state + 1, "share": round(share, 3)} if share else None
 
 
 def _arrangements(found: Arrangements, copies: Copies) -> list[ArrangementSummary]:

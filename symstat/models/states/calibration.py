@@ -26,25 +26,25 @@ class Calibration:
 
 def shares_of(prior: Prior) -> np.ndarray:
     """(K,) of the subunits in each state."""
-    if prior.coupling == 0 and prior.by_count is None:
+    if prior.coupling == prior.concerted == 0 and prior.by_count is None:
         return special.softmax(np.append(0, prior.fields))
     others = prior.expected().means.reshape(-1, len(prior.fields), prior.copies).mean(axis=(0, 2), dtype=float)
     return np.append(1 - others.sum(), others)
 
 
 def _statistics(moments: Moments, prior: Prior) -> np.ndarray:
-    """(n, K) what the fields and then the coupling multiply."""
+    """(n, K + 1) what the fields, the coupling and the concerted gain multiply."""
     shape, (first, second) = (len(prior.fields), prior.copies), np.nonzero(prior.neighbours)
     means = moments.means.reshape(-1, *shape).astype(float)
     pairs = moments.pairs.reshape(len(means), *shape, *shape)[:, :, first, :, second].astype(float).sum(axis=0)
     neither = len(first) - 2 * means[:, :, first].sum(axis=(1, 2)) + pairs.sum(axis=(1, 2))
-    return np.column_stack([means.sum(axis=2), (neither + np.einsum("nkk->n", pairs)) / 4])
+    agreeing = (neither + np.einsum("nkk->n", pairs)) / 4
+    return np.column_stack([means.sum(axis=2), agreeing, moments.counts[:, prior.concerted_state, -1]])
 
 
 def _gradients(evidence: Evidence, prior: Prior, usual: np.ndarray | float, seed: int, sweeps: int) -> np.ndarray:
-    """Of each image's log likelihood: by the fields, the coupling, the averaged shares and the log of the amplitude.
-
-    `usual` are the statistics that the prior expects.
+    """Of each image's log likelihood: by the fields, the coupling, the concerted gain, the averaged shares and the log
+    of the amplitude. `usual` are the statistics that the prior expects.
     """
     amplitude, parts = prior.amplitude, []
     averaged = np.repeat(prior.averaged, prior.copies).astype(np.float32)
@@ -61,11 +61,12 @@ def _gradients(evidence: Evidence, prior: Prior, usual: np.ndarray | float, seed
 
 def _stepped(prior: Prior, step: np.ndarray) -> Prior:
     kinds, bound = len(prior.fields), thresholds.LARGEST_COUPLING
-    averaged = np.maximum(prior.averaged + step[kinds + 1 : -1], thresholds.LEAST_SHARE)
+    averaged = np.maximum(prior.averaged + step[kinds + 2 : -1], thresholds.LEAST_SHARE)
     return replace(
         prior,
         fields=np.clip(prior.fields + step[:kinds], np.log(thresholds.LEAST_SHARE), -np.log(thresholds.LEAST_SHARE)),
         coupling=float(np.clip(prior.coupling + step[kinds], -bound, bound)),
+        concerted=max(float(prior.concerted + step[kinds + 1]), 0.0),
         averaged=averaged * min((1 - thresholds.LEAST_SHARE) / averaged.sum(), 1),
         amplitude=prior.amplitude * float(np.exp(step[-1])),
     )
@@ -75,16 +76,16 @@ def calibrated(
     evidence: Evidence, prior: Prior, steps: int, coupled: bool = True, sweeps: int = thresholds.SWEEPS
 ) -> Calibration:
     """By Newton's method, with the scatter of the images' gradients for the curvature. Unless `coupled`, the coupling
-    stays as it is."""
+    stays as it is. A concerted gain of zero stays so."""
     kinds, visited, curvatures = len(prior.fields), [], []
-    free = np.ones(2 * kinds + 2, bool)
-    free[kinds] = coupled and prior.neighbours.any()
-    largest = np.array([*[_LARGEST_FIELD_STEP] * (kinds + 1), *[_LARGEST_SHARE_STEP] * kinds, _LARGEST_SCALE_STEP])
+    free = np.ones(2 * kinds + 3, bool)
+    free[kinds], free[kinds + 1] = coupled and prior.neighbours.any(), prior.concerted > 0
+    largest = np.array([*[_LARGEST_FIELD_STEP] * (kinds + 2), *[_LARGEST_SHARE_STEP] * kinds, _LARGEST_SCALE_STEP])
     for number in range(steps):
         if free[kinds]:
             usual = _statistics(prior.expected(), prior).mean(axis=0)
         else:
-            usual = np.append(shares_of(prior)[1:] * prior.copies, 0)
+            usual = np.append(shares_of(prior)[1:] * prior.copies, [0, 0])
         gradients = other = _gradients(evidence, prior, usual, number, sweeps)[:, free]
         if not prior.enumerable:  # the sampler's own scatter would pass for knowledge
             other = _gradients(evidence, prior, usual, steps + number, sweeps)[:, free]
@@ -96,7 +97,7 @@ def calibrated(
         prior = _stepped(prior, step / max(np.abs(step / largest).max(), 1))
         visited.append(prior)
     late = visited[-(steps // 3 + 1) :]
-    names = ("fields", "coupling", "averaged", "amplitude")
+    names = ("fields", "coupling", "concerted", "averaged", "amplitude")
     prior = replace(prior, **{name: np.mean([getattr(own, name) for own in late], axis=0) for name in names})
     variances = np.diag(np.linalg.inv(np.mean(curvatures[-len(late) :], axis=0)))
     return Calibration(prior, shares_of(prior), float(np.sqrt(variances[kinds])) if free[kinds] else 0.0)

@@ -50,7 +50,10 @@ class Census:
 def take_census(evidence: Evidence, prior: Prior, copies: Copies) -> Census:
     """From evidence that the maps were not fitted to."""
     some = evidence.take(np.s_[:: max(len(evidence.scores) * len(copies) // thresholds.ROUGH_SUBUNITS, 1)])
-    found = calibrated(evidence, calibrated(some, prior, thresholds.ROUGH_STEPS).prior, thresholds.NEWTON_STEPS)
+    rough = calibrated(some, prior, thresholds.ROUGH_STEPS).prior
+    if prior.enumerable and len(copies) > 2:  # between two copies, a coupling and a concerted change are one thing
+        rough = _with_concerted(some, rough)
+    found = calibrated(evidence, rough, thresholds.NEWTON_STEPS)
     expected, arrangements = found.prior.expected().counts.mean(axis=0, dtype=float), None
     if prior.enumerable:
         arrangements, counts = _arranged(evidence, found, copies)
@@ -60,6 +63,20 @@ def take_census(evidence: Evidence, prior: Prior, copies: Copies) -> Census:
         counts = fit_counts(evidence, replace(found.prior, fields=others, coupling=0.0), expected[0, ::-1])[1]
     dispersion = _variance(counts[0]) / max(_variance(expected[0]), 1e-9)
     return Census(found, counts, dispersion, arrangements, len(evidence.scores))
+
+
+def _with_concerted(evidence: Evidence, plain: Prior) -> Prior:
+    """A population with all subunits in one state would pass for coupling. It is allowed for if it clearly shows."""
+
+    def nats(prior: Prior) -> float:
+        return float(posterior(evidence, prior).logs.sum(dtype=float))
+
+    starts = [replace(plain, concerted_state=state, concerted=0.5) for state in range(plain.states)]
+    best = max((calibrated(evidence, start, 2 * thresholds.ROUGH_STEPS).prior for start in starts), key=nats)
+    if best.concerted_share < thresholds.LEAST_CONCERTED:
+        return plain
+    plain = calibrated(evidence, plain, thresholds.ROUGH_STEPS).prior
+    return best if nats(best) - nats(plain) > thresholds.CONCERTED_NATS else plain
 
 
 def _variance(distribution: np.ndarray) -> float:

@@ -32,7 +32,8 @@ class Evidence:
 class Prior:
     """The log probability of a particle's states, up to a constant, is a sum of: `fields[k - 1]` for each copy in
     state k; half the `coupling` for each pair of (M, M) `neighbours` in one state; and, if given, `by_count` of the
-    number of copies that are not in state 0.
+    number of copies that are not in state 0. Where the configurations are enumerated, that with all copies in the
+    `concerted_state` gains `concerted`: such particles may be a symmetric population of their own.
 
     The changes are `amplitude` times the maps. The symmetric map holds `averaged[k - 1]` of each on every copy.
     """
@@ -43,6 +44,8 @@ class Prior:
     averaged: np.ndarray
     amplitude: float = 1.0
     by_count: np.ndarray | None = None
+    concerted_state: int = 0
+    concerted: float = 0.0
 
     @staticmethod
     def independent(shares: np.ndarray, neighbours: np.ndarray) -> Prior:
@@ -67,7 +70,15 @@ class Prior:
         logs = np.append(0, self.fields)[states].sum(axis=1)
         logs += self.coupling / 4 * ((states[:, None] == states[:, :, None]) & self.neighbours).sum(axis=(1, 2))
         logs += 0 if self.by_count is None else self.by_count[(states > 0).sum(axis=1)]
+        logs += self.concerted * (states == self.concerted_state).all(axis=1)
         return logs - special.logsumexp(logs)
+
+    @property
+    def concerted_share(self) -> float:
+        """Of the particles that are all in one state beyond what the fields and the coupling give."""
+        if self.concerted <= 0:
+            return 0.0
+        return float(self.expected().counts[0, self.concerted_state, -1] * -np.expm1(-self.concerted))
 
     def expected(self, chains: int = thresholds.PRIOR_CHAINS) -> Moments:
         """Of particles that have not been seen."""

@@ -66,6 +66,11 @@ def _found(summary: dict[str, Any]) -> list[str]:
             f"in a state adds {coupling['log_odds']:+.2f} to the log odds of that state (95% interval "
             f"{coupling['low']:+.2f} to {coupling['high']:+.2f})."
         )
+    if concerted := summary.get("concerted"):
+        lines.append(
+            f"Beyond that, {percent(concerted['share'])} of the particles have all subunits in state "
+            f"{concerted['state']}. They may be a symmetric conformation, and the coupling leaves them out."
+        )
     if summary["particles_differ"]:
         lines.append(
             "The counts vary more between particles than that explains. The particles may be a mixture, which can "
