@@ -17,7 +17,7 @@ from symstat.cli import main
 from symstat.imaging.grid import Grid
 from symstat.imaging.simulation import make_particle
 
-BOX, PIXEL = 40, 10.0
+BOX, PIXEL, IDENTITY = 40, 10.0, np.eye(3)
 project = relion.project if relion.INSTALLED else textbook.project
 
 
@@ -46,6 +46,13 @@ class Case:
         mrcfile.write(folder / "particles.mrcs", images.astype(np.float32), voxel_size=pixel)
         relion.write_star(folder / "particles.star", columns or self.columns, images.shape[-1], pixel, **optics)
         return folder / "particles.star"
+
+    def reposed(self, folder, poses, turn=IDENTITY, centre=(0, 0, 0), images=None):
+        """With other poses, in a frame that is turned, and in which the particle's centre lies at `centre`."""
+        poses = poses @ turn.T
+        shifts = zip(("rlnOriginXAngst", "rlnOriginYAngst"), (poses @ centre).T)
+        origins = {label: self.columns[label] + own for label, own in shifts}
+        return self.variant(folder, images, columns={**self.columns, **relion.angle_columns(poses), **origins})
 
     def share_placed(self, poses, position, rows=slice(None)):
         """Of the particles with the feature, the share whose pose puts `position` where the feature really is."""

@@ -70,10 +70,21 @@ def test_overlap_and_wrong_labels_do_not_pass_for_coupling(symbol, coupling):
     assert (
         np.abs(census.counts[1] - np.bincount(states.sum(axis=1), minlength=len(copies) + 1) / len(states)).max() < 0.04
     )
-    assert census.dispersion < thresholds.OVERDISPERSED
+    assert census.dispersion < thresholds.OVERDISPERSED and found.prior.concerted_share == 0
     if coupling == 0:  # counting labels does see a coupling here
         labels = evidence.scores > np.quantile(evidence.scores, 0.7)
         assert np.corrcoef(labels[:, 0], labels[:, 1])[0, 1] > 0.2
+
+
+@pytest.mark.parametrize(("symbol", "coupling", "state"), [("C3", 0, 1), ("C3", 0, 0), ("C4", 1, 1)])
+def test_a_population_with_all_subunits_alike_does_not_pass_for_coupling(symbol, coupling, state):
+    rng, copies = np.random.default_rng(4), Copies.free(PointGroup.parse(symbol), SITE)
+    states = random_states(10000, copies.neighbours, 0.35, coupling, rng)
+    states[rng.random(len(states)) < 0.3] = state
+    evidence = overlapping(states, [states.mean()], rng, norm=16)[0]
+    found = take_census(evidence, Prior.independent(np.array([0.4]), copies.neighbours), copies).calibration
+    assert abs(found.prior.coupling - coupling) < 3 * found.coupling_error < 0.5
+    assert found.prior.concerted_state == state and found.prior.concerted_share == pytest.approx(0.3, abs=0.05)
 
 
 def test_the_error_of_the_coupling_is_its_scatter():
