@@ -42,10 +42,11 @@ class _Once(argparse.Action):
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
         given = vars(namespace).setdefault("given_options", {})
-        if given.setdefault(self.dest, values) != values:
+        if self.dest in given and given[self.dest] != values:
             if isinstance(values, (list, tuple)) or self.metavar in ("MRC", "FILE"):
                 parser.error(f"{option_string} is given twice, and takes one value. Run once for each")
             logging.getLogger("symstat").warning("%s is given twice. The last counts: %s.", option_string, values)
+        given[self.dest] = values
         setattr(namespace, self.dest, values)
 
 

@@ -57,7 +57,7 @@ def test_threads_change_nothing(simulated, unbroken, tmp_path, job):
     ("job", "checkpoints"),
     [
         ("classify", ["read-0", "classes-0"]),
-        ("locate", ["symmetric", "site-1"]),
+        ("locate", ["symmetric-1", "site-1"]),
         ("relax", ["structure", "final"]),
         ("subunits", ["states", "census"]),
     ],
@@ -87,7 +87,7 @@ def test_a_full_disk_is_named_and_resumes(simulated, unbroken, tmp_path):
 @pytest.mark.parametrize("change", ["seed", "stack"])
 def test_checkpoints_of_other_inputs_are_not_reused(simulated, tmp_path, change):
     star = shutil.copytree(simulated.parent, tmp_path / "set") / "particles.star"
-    stop_at("symmetric", signal.SIGKILL, "classify", star, tmp_path / "out")
+    stop_at("symmetric-1", signal.SIGKILL, "classify", star, tmp_path / "out")
     options = [*JOBS["classify"], "--seed", int(change == "seed")]
     if change == "stack":
         with open(star.with_suffix(".mrcs"), "r+b") as stack:

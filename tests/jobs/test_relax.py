@@ -175,7 +175,7 @@ def test_the_simulator_makes_its_case(tmp_path):
         ("--sym C1", "2 to 120 operators"),
         ("--sym D3 --to C4", "--to must name a smaller group"),
         ("--sym D3 --search-resolution 5", "--search-resolution must be between"),
-        ("--sym D3 --mask {}/empty.mrc", "--mask is over 0.5 in under"),
+        ("--sym D3 --mask {}/empty.mrc", "empty.mrc is over 0.5 in under"),
         ("--sym D3 --start {}/symmetric.mrc", "nothing to start from"),
     ],
 )
