@@ -58,7 +58,10 @@ def report(cases: Cases, source: Path, symbol: str, seed: int, as_in_c1: bool = 
     seconds, (_, summary) = processor_seconds(partial(cases.run, "align", case, ""))
     back = Frame(np.array(summary["frame_rotation"]), np.array(summary["frame_centre_angstrom"]))
     left = errors(there, back, symbol) if summary["symmetry"] == symbol != "C1" else ""
-    print(f"{source.name} | {summary['symmetry']} for {symbol} | {left} | {ranking(summary)} | {seconds:.0f} s")
+    print(
+        f"{source.name} | {summary['symmetry']} for {symbol} | {left} | {ranking(summary)} | {seconds:.0f} s",
+        flush=True,
+    )
     return case, there
 
 
@@ -66,9 +69,18 @@ def shell(cases: Cases, symbol: str, count: int, seed: int) -> Path:
     return cases.make(f"--sym {symbol} --realistic --proteins 0 --particles {count} --seed {seed}")
 
 
+def lopsided(cases: Cases, seed: int) -> Path:
+    """What lies on one side of an oblique plane in F1-ATPase. Every whole model has some rough symmetry."""
+    model, path = dict(np.load(require("complexes/f1_atpase.npz"))), cases.work / "lopsided.npz"
+    atoms = model["atoms"][model["atoms"] @ [0.7, 0.3, 0.65] > -1000]
+    np.savez(path, **{**model, "imposed": "C1", "atoms": atoms - atoms.mean(axis=0)})
+    return cases.made_by("make_complex.py", path, f"--particles 3000 --seed {seed}")
+
+
 def groups(cases: Cases, chosen: Any) -> None:
     sets = [(require("experimental/betagal"), "D2"), (require("experimental/apoferritin"), "O")]
-    sets += [(shell(cases, symbol, 3000, chosen.seed), symbol) for symbol in (*SHELLS, "C1")]
+    sets += [(shell(cases, symbol, 3000, chosen.seed), symbol) for symbol in SHELLS]
+    sets.append((lopsided(cases, chosen.seed), "C1"))
     for number, (source, symbol) in enumerate(sets * chosen.frames):
         report(cases, source, symbol, chosen.seed + number)
 

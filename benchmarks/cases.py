@@ -72,13 +72,13 @@ class Cases:
 
     def complex(self, model: str, options: str = "") -> Path:
         """The case of `make_complex.py MODEL OPTIONS`."""
-        return self._made("make_complex.py", require(f"complexes/{model}.npz"), options)
+        return self.made_by("make_complex.py", require(f"complexes/{model}.npz"), options)
 
     def real(self, source: str, options: str) -> Path:
         """The case of `make_real.py SOURCE OPTIONS`."""
-        return self._made("make_real.py", require(f"experimental/{source}"), options)
+        return self.made_by("make_real.py", require(f"experimental/{source}"), options)
 
-    def _made(self, maker: str, source: Path, options: str) -> Path:
+    def made_by(self, maker: str, source: Path, options: str) -> Path:
         folder = self.work / "_".join(f"{source.stem} {options}".replace("--", "").split())
         if not (folder / "ready").exists():
             subprocess.run([sys.executable, _HERE / maker, source, folder, *shlex.split(options)], check=True)

@@ -16,7 +16,7 @@ from symstat.jobs.patch_passes import Refinement, refine_in_patches
 from symstat.models.local.scorer import USED_BAND
 from symstat.models.states import thresholds
 from symstat.models.states.counting import Census
-from symstat.models.states.final import Final, Task, counted_particles, fit_census, label, labelling_prior
+from symstat.models.states.final import Final, Task, counted_particles, fit_census, label, labelling_prior, varying
 from symstat.models.states.model import StateModel
 from symstat.models.whole.regions import region_mask
 from symstat.options import SubunitsOptions
@@ -31,32 +31,42 @@ def export_states(
     analysis: Analysis, result: Result, final: Final, fine: Grid | None, options: SubunitsOptions
 ) -> None:
     """Add the states, their census, the maps and the particle sets to a result that holds the input particles."""
-    work, source = analysis.work, analysis.source
-    images, copies, seed = analysis.prepared.images, final.model.copies, options.seed
+    work, source, prepared = analysis.work, analysis.source, analysis.prepared
+    images, copies, seed = prepared.images, final.model.copies, options.seed
     finer = refine_in_patches(analysis, final, fine) if fine else None
 
-    def tasks(most: int) -> list[Task]:
+    def tasks(rows: np.ndarray, most: int) -> list[Task]:
         return [
-            Task(
-                rows, images.half_sets[rows], finer.evidence.take(np.searchsorted(images.rows, rows)) if finer else None
-            )
-            for rows in images.batches(sample_of(images.rows, most, seed))
+            Task(own, images.half_sets[own], finer.evidence.take(np.searchsorted(images.rows, own)) if finer else None)
+            for own in images.batches(sample_of(rows, most, seed))
         ]
 
-    census = work.checkpoint("census", partial(fit_census, work, source, final, tasks(counted_particles(final.model))))
-    few = tasks(thresholds.CALIBRATION_SUBUNITS // len(copies))
+    # In another conformation the subunits may all be alike. Counting those would make up a coupling.
+    conformations = prepared.sorted.labels[prepared.sorted.fit]
+    numbers = np.unique(conformations)
+    samples = [tasks(images.rows[conformations == number], thresholds.VARYING_PARTICLES) for number in numbers]
+    still = numbers[~varying(work, source, final, samples)] if prepared.sorted.distinct else numbers[:0]
+    counted = ~np.isin(conformations, still)
+    many = tasks(images.rows[counted], counted_particles(final.model))
+    census = work.checkpoint("census", partial(fit_census, work, source, final, many))
+    few = tasks(images.rows[counted], thresholds.CALIBRATION_SUBUNITS // len(copies))
     prior = work.checkpoint("prior", partial(labelling_prior, work, source, final, census, few))
-    task, everyone = partial(label, source, final, prior), tasks(len(images.rows))
+    task, everyone = partial(label, source, final, prior), tasks(images.rows, len(images.rows))
     probabilities = joined(work.map_with_checkpoints("labels", task, everyone, "Classifying subunits")).probabilities
+    _add_maps(result, prepared.symmetric_map_of(counted), final.model, prior.amplitude, census, finer)
+    result.summary["still_conformations"] = []
+    for number in still:
+        state = _nearest_state(result, prepared.symmetric_map_of(conformations == number), options.states)
+        probabilities[conformations == number] = np.eye(options.states)[state, :, None]
+        result.summary["still_conformations"].append({"number": int(number), "state": state + 1})
     states, certainty = probabilities.argmax(axis=1).astype(np.int8), probabilities.max(axis=1)
     result.summary.update(describe_states(census, copies, states, certainty))
     result.summary["better_job"] = result.summary["better_job"] or job_for_pattern(census)
-    _add_maps(result, final.model, prior.amplitude, census, finer)
 
     half_sets = images.half_sets[images.rows]
     by_mate = states[:, copies.copy_of_mate] + 1, certainty[:, copies.copy_of_mate]
     result.arrays.update(states=by_mate[0], state_probability=by_mate[1], half_sets=half_sets)
-    found = analysis.prepared.sorted  # the subunits of unfit particles are listed too, with the state 0
+    found = prepared.sorted  # the subunits of unfit particles are listed too, with the state 0
     expanded = images.half_sets[found.rows], *map(found.spread, by_mate)
     result.long_tables["subunits.star"] = partial(
         _expanded, analysis.particles.take(found.rows), copies.group, *expanded
@@ -117,7 +127,15 @@ def _add_particles(
             result.warn(f"No particle has that count, so {name} is not written.")
 
 
-def _add_maps(result: Result, model: StateModel, amplitude: float, census: Census, finer: Refinement | None) -> None:
+def _nearest_state(result: Result, volume: np.ndarray, states: int) -> int:
+    """The state, from 0, whose map is most like this one round the site."""
+    gaps = [(volume - result.images[f"state{state + 1}.mrc"]) * result.images["mask.mrc"] for state in range(states)]
+    return int(np.argmin([gap.var() for gap in gaps]))
+
+
+def _add_maps(
+    result: Result, symmetric: np.ndarray, model: StateModel, amplitude: float, census: Census, finer: Refinement | None
+) -> None:
     """A state's map is the symmetric one with that state on the site."""
     shares, grid = census.calibration.shares, model.grid
 
@@ -126,7 +144,7 @@ def _add_maps(result: Result, model: StateModel, amplitude: float, census: Censu
         return mean + changes - np.tensordot(shares, changes, 1).astype(np.float32)
 
     maps = model.at_size(grid.size).maps
-    volumes = by_state(maps, result.images["symmetric.mrc"])
+    volumes = by_state(maps, symmetric)
     for number, volume in enumerate(volumes, 1):
         result.images[f"state{number}.mrc"] = volume
         if number > 1:

@@ -104,3 +104,17 @@ def test_filtered_images_get_no_detection_limit(tmp_path, weight, name):
     (tmp_path / "particles.star").write_text((source / "particles.star").read_text())
     summary = known.run("locate", tmp_path / "particles.star", tmp_path / "out", "--sym", "D2")
     assert not summary["detected"] and (summary["image_filter"], summary["detection_limit_kda"]) == (name, None)
+
+
+def test_a_conformation_whose_subunits_are_all_alike_makes_no_coupling(tmp_path):
+    def lifted_or_swollen(seen, feature, poses, group, rng):
+        lift = make_hinged_particle(group, Grid(known.BOX, known.BOX * known.PIXEL))[1]
+        up = (rng.random((group.order, COUNT)) < 0.4) & ~LIFTED
+        domains = sum(seen(lift, poses @ operator) * own[:, None, None] for operator, own in zip(group.matrices, up))
+        return domains + sum(seen(feature, poses @ operator) for operator in group.matrices) * LIFTED[:, None, None]
+
+    case = known.make(tmp_path / "set", "C3", COUNT, 0, -2, site=(0.9, -0.2, -0.4), extra=lifted_or_swollen)
+    summary = known.run("subunits", case.star, tmp_path / "out", "--sym", "C3")
+    assert summary["still_conformations"] == [{"number": 2, "state": 1}]
+    assert summary["coupling"]["low"] < 0 < summary["coupling"]["high"]
+    assert summary["states"][1]["share"] == pytest.approx(0.4, abs=0.04)

@@ -108,6 +108,17 @@ def counted_particles(model: StateModel) -> int:
     )
 
 
+def varying(run: Scheduler, source: Residuals, final: Final, samples: list[list[Task]]) -> np.ndarray:
+    """For each sample of particles, whether its subunits differ about as much as those of the sample that does most."""
+
+    def excesses() -> np.ndarray:
+        found = [joined(run.map(partial(_evidence, source, final, True), tasks)) for tasks in samples]
+        return np.array([np.mean(own.scores**2 / np.einsum("nff->nf", own.overlaps)) - 1 for own in found])
+
+    excess = run.checkpoint("varying", excesses)
+    return excess >= min(thresholds.STILL_EXCESS * excess.max(), excess.max())
+
+
 def fit_census(run: Scheduler, source: Residuals, final: Final, tasks: list[Task]) -> Census:
     evidence = joined(run.map(partial(_evidence, source, final, True), tasks, "Counting the states"))
     return take_census(evidence, final.model.prior, final.model.copies)

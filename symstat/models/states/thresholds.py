@@ -37,6 +37,7 @@ COUNT_ROUNDS, CHEAP_ROUNDS_FACTOR = 5, 4  # sampled; and how many times as many 
 NEGLIGIBLE_LEVERAGE = 0.15  # nats; what is left of it after its correction cannot move the census
 COUPLING_MODEL_ERROR = 0.04  # of its value; errors of pose and contrast blur the states, and so weaken it
 LEAST_CONCERTED, CONCERTED_NATS = 0.05, 8.0  # share of a population with all subunits alike, and the evidence for it
+VARYING_PARTICLES, STILL_EXCESS = 1000, 0.25  # of a conformation; and of the variance in the one that varies most
 MOST_ARRANGEMENTS = 30  # that are listed
 OVERDISPERSED = 1.5  # variance of the counts over that which the coupling explains, from which particles differ
 ONE_ARRANGEMENT = 0.9  # of the particles, from which they are one structure

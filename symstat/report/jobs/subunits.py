@@ -71,6 +71,11 @@ def _found(summary: dict[str, Any]) -> list[str]:
             f"Beyond that, {percent(concerted['share'])} of the particles have all subunits in state "
             f"{concerted['state']}. They may be a symmetric conformation, and the coupling leaves them out."
         )
+    for own in summary.get("still_conformations", ()):
+        lines.append(
+            f"In conformation {own['number']} the subunits do not differ, and are all given state {own['state']}. "
+            "The shares, counts and coupling leave it out."
+        )
     if summary["particles_differ"]:
         lines.append(
             "The counts vary more between particles than that explains. The particles may be a mixture, which can "
