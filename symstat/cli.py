@@ -107,7 +107,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_options(simulate, Execution, leave_out=("scheduler", "memory_gb"))
     for job in JOBS:
         own = command(job.name, job.purpose, f"run_data.star {job.example}")
-        own.add_argument("particles_path", metavar="PARTICLES", help="refined particles: RELION .star or cryoSPARC .cs")
+        also = "; or the result folder of explore, locate, relax, subunits or align" if job.goes_on else ""
+        own.add_argument(
+            "particles_path", metavar="PARTICLES", help=f"refined particles: RELION .star or cryoSPARC .cs{also}"
+        )
         own.add_argument("--out", required=not job.prints, metavar="DIR", help="folder for the result")
         if job.prints:
             own.add_argument("--json", action="store_true", help="print the figures as JSON")

@@ -328,6 +328,31 @@ class ExploreOptions(ImageOptions):
 
 
 @dataclass(frozen=True)
+class RefineOptions(JobOptions):
+    sym: str = option("", "point group to refine in; a result folder has its own", metavar="SYMBOL")
+    relax: str | None = option(None, "also choose each particle's mate under this larger group", metavar="SYMBOL")
+    mask: str | None = option(None, "refine on this part alone, and measure the FSC there", metavar="MRC")
+    b_factor_angstrom2: float | None = option(
+        None,
+        "sharpen by this negative B-factor (default: from the Guinier plot)",
+        float,
+        flag="--b-factor",
+        metavar="A2",
+        least=-2000,
+        most=0,
+    )
+    resolution_angstrom: float | None = option(
+        None,
+        "make the maps on coarser pixels, to this resolution (default: the images' own)",
+        float,
+        flag="--resolution",
+        metavar="A",
+        least=0.1,
+    )
+    contrast: str = option("auto", "colour of protein in the images", choices=("auto", "white", "black"))
+
+
+@dataclass(frozen=True)
 class ReframeOptions(JobOptions):
     to: str = option("", "the setting to turn into, such as I2, or C5 from I2:C5", metavar="SYMBOL")
     map: str | None = option(None, "a map to turn with the poses", metavar="MRC")

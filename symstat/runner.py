@@ -29,12 +29,13 @@ from symstat.options import (
     Execution,
     ExploreOptions,
     JobOptions,
+    RefineOptions,
     Source,
     StatsOptions,
 )
 from symstat.report.background import BackgroundReport
 from symstat.results.chimerax import SCRIPT, SHAPES, write_view
-from symstat.results.folder import Result, StoredResult
+from symstat.results.folder import ARRAYS, Result, StoredResult
 from symstat.results.full_size import ParticleBox
 from symstat.results.next_steps import add_next_steps
 from symstat.sources import package_digest
@@ -84,7 +85,7 @@ def run_job(
     with BackgroundReport(
         1 if execution.memory_gb else allowed_threads(execution)
     ) as report, collected_warnings() as said:
-        _write_result(with_symmetry(options, particles_path), particles_path, out, source, execution, report, said)
+        _write_result(options, particles_path, out, source, execution, report, said)
     return StoredResult(out)
 
 
@@ -97,14 +98,22 @@ def _write_result(
     report: BackgroundReport,
     warnings: list[str],
 ) -> None:
-    job, (particles, group) = job_of(options), read_input(particles_path, options, source)
+    job = job_of(options)
+    earlier = StoredResult(particles_path) if job.goes_on and os.path.isdir(particles_path) else None
+    if earlier is None:
+        options = with_symmetry(options, particles_path)
+        particles, group = read_input(particles_path, options, source)
+    else:
+        from symstat.jobs.structures import particles_of
+
+        assert isinstance(options, RefineOptions)
+        particles, group = particles_of(earlier, options, source), earlier.group
     parameters = {**asdict(options), **asdict(source)}
-    inputs = [str(particles_path), *_named_files(options), *_named_files(source)]
+    inputs = [str(particles.path if earlier else particles_path), *_named_files(options), *_named_files(source)]
     inputs += [str(path) for path in particles.dataset.paths[1:]] if particles.dataset else []
-    locations, particles = (
-        particles.image_locations,
-        ready_to_move(particles if job.every_row else particles.unique_images(), job.reads_images),
-    )
+    inputs += [str(earlier.folder / ARRAYS)] if earlier else []
+    locations, particles = particles.image_locations, particles if job.every_row else particles.unique_images()
+    particles = ready_to_move(particles, job.reads_images, job.goes_on)
     warn_of_lacking_optics(particles, completed_optics(particles))
     warn_of_dropped_terms(particles)
     stacks = [require_images(particles)] if job.reads_images else []
@@ -112,7 +121,7 @@ def _write_result(
     key = _checkpoint_key([job.name, parameters], inputs, particles)
     with destination(out, key, inputs, execution.overwrite) as (scratch, folder), Workspace(scratch, execution) as work:
         fit_to_budget(work, len(particles))
-        result = job.run(work, particles, *stacks, group, options)
+        result = job.run(work, particles, *stacks, group, options, **({"earlier": earlier} if earlier else {}))
         result.summary = {**_heading(particles, group, parameters), **result.summary}
         result.arrays["rows"] = particles.file_rows[result.arrays["rows"]] - 1
         result.summary["warnings"] = list(dict.fromkeys([*result.summary["warnings"], *warnings]))

@@ -23,6 +23,7 @@ LAYERS = [
     ["results"],
     ["execution"],
     ["io"],
+    ["refinement"],
     ["models"],
     ["classes"],
     ["imaging", "orientations"],
@@ -48,7 +49,7 @@ def test_imports_point_down():
             assert not name.startswith("symstat.") or DEPTH[name.split(".")[1]] >= own, (file, name)
 
 
-@pytest.mark.parametrize("package", ["models", "classes"])
+@pytest.mark.parametrize("package", ["models", "classes", "refinement"])
 def test_the_science_touches_no_file_and_prints_nothing(package):
     used = {name.split(".")[0] for file in (PACKAGE / package).rglob("*.py") for name in imports(file)}
     assert "numpy" in used and not used & {"os", "pathlib", "logging", "tqdm", "mrcfile", "sys"}

@@ -8,7 +8,7 @@ import json
 import logging
 import os
 import shutil
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Iterable, Iterator
 
@@ -64,7 +64,7 @@ def destination(
 
 
 def sync_files(folder: Path) -> None:
-    for path in folder.iterdir():
+    for path in folder.rglob("*"):
         sync(path)
 
 
@@ -92,7 +92,7 @@ def _locked(work: Path, out: Path) -> Iterator[None]:
 def _publish(result: Path, out: Path, old: Path) -> None:
     """While `old` exists, `out` is ours to finish, even without --overwrite."""
     sync_files(result)
-    present = {entry.name for entry in out.iterdir()} if out.exists() else set()
+    present = set(_files_in(out)) if out.exists() else set()
     try:
         earlier = set(json.loads((out / SUMMARY).read_text(encoding="utf-8"))["files"]) & present
     except (OSError, ValueError, KeyError, TypeError):
@@ -107,6 +107,19 @@ def _publish(result: Path, out: Path, old: Path) -> None:
         old.mkdir()
         for name in sorted(earlier, key=lambda name: name != SUMMARY):
             (out / name).unlink()
-        for path in sorted(result.iterdir(), key=lambda path: path.name == SUMMARY):
-            shutil.move(str(path), out / path.name)
+            if "/" in name:
+                with suppress(OSError):  # it still has other files
+                    (out / name).parent.rmdir()
+        for name in sorted(_files_in(result), key=lambda name: name == SUMMARY):
+            (out / name).parent.mkdir(exist_ok=True)
+            shutil.move(str(result / name), out / name)
     shutil.rmtree(old, ignore_errors=True)
+
+
+def _files_in(folder: Path) -> list[str]:
+    """Also those one folder down, as `map2/half1.mrc`. An empty folder counts as a file."""
+    names = []
+    for entry in folder.iterdir():
+        inner = list(entry.iterdir()) if entry.is_dir() and not entry.is_symlink() and os.access(entry, os.R_OK) else []
+        names += [f"{entry.name}/{path.name}" for path in inner] or [entry.name]
+    return names

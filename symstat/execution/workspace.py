@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any, Callable, Sequence, TypeVar
+from typing import Any, Callable, Iterator, Sequence, TypeVar
 
 from symstat.execution import stored
 from symstat.execution.destination import WORTH_RESUMING
@@ -28,7 +28,7 @@ class Workspace(Executor):
 
     def __init__(self, folder: Path, execution: Execution) -> None:
         super().__init__(execution)
-        self.folder = folder
+        self.folder, self._prefix = folder, ""
 
     def __enter__(self) -> Workspace:
         super().__enter__()
@@ -46,8 +46,20 @@ class Workspace(Executor):
             with suppress(*([OSError] if any(failure) else [])):  # the first error is the one to show
                 self._journal.close()
 
+    @contextmanager
+    def section(self, name: str) -> Iterator[None]:
+        """Within it, checkpoints and files have names of their own."""
+        outer, self._prefix = self._prefix, f"{self._prefix}{name}-"
+        try:
+            yield
+        finally:
+            self._prefix = outer
+
+    def path(self, name: str) -> Path:
+        return self.folder / (self._prefix + name)
+
     def _file(self, name: str) -> Path:
-        return self.folder / (name + CHECKPOINT)
+        return self.path(name + CHECKPOINT)
 
     def _save(self, name: str, value: Value) -> Value:
         content = stored.dumps(value)
@@ -73,7 +85,7 @@ class Workspace(Executor):
         return [value for stretch in found for value in stretch]
 
     def records(self, content: type[Content], coefficients: int) -> RecordFile[Content]:
-        path = self.folder / f"{content.__name__.lower()}.records"
+        path = self.path(f"{content.__name__.lower()}.records")
         path.touch()
         return RecordFile(str(path.resolve()), content, coefficients)
 

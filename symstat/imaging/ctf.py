@@ -32,10 +32,17 @@ class CtfParameters:
         return CtfParameters(*(getattr(self, item.name)[rows] for item in fields(self)))
 
 
-def ctf_values(ctf: CtfParameters, frequencies: np.ndarray) -> np.ndarray:
-    """(N, M) float32 values at (M, 2) frequencies (x, y) in 1/angstrom, before any flipping or premultiplying."""
-    volts = ctf.voltage_kv * 1e3
-    wavelength = 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+def wavelength_angstrom(voltage_kv: np.ndarray) -> np.ndarray:
+    volts = voltage_kv * 1e3
+    return 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+
+
+def ctf_values(ctf: CtfParameters, frequencies: np.ndarray, even_phases: np.ndarray | None = None) -> np.ndarray:
+    """(N, M) float32 values at (M, 2) frequencies (x, y) in 1/angstrom, before any flipping or premultiplying.
+
+    The (M,) `even_phases` of other aberrations are taken from its phase.
+    """
+    wavelength = wavelength_angstrom(ctf.voltage_kv)
     mean = np.pi * wavelength * (ctf.defocus_u_angstrom + ctf.defocus_v_angstrom) / 2
     astigmatism = np.pi * wavelength * (ctf.defocus_u_angstrom - ctf.defocus_v_angstrom) / 2
     angle = 2 * np.radians(ctf.defocus_angle_degrees)
@@ -45,7 +52,8 @@ def ctf_values(ctf: CtfParameters, frequencies: np.ndarray) -> np.ndarray:
     x, y = frequencies.T
     square = x * x + y * y
     terms = np.stack([square, x * x - y * y, 2 * x * y, square**2, np.ones_like(x)])
-    values = np.sin(coefficients.astype(np.float32) @ terms.astype(np.float32))
+    phases = coefficients.astype(np.float32) @ terms.astype(np.float32)
+    values = np.sin(phases if even_phases is None else phases - even_phases.astype(np.float32))
     if ctf.b_factor_angstrom2.any():
         values *= np.exp(np.outer(-ctf.b_factor_angstrom2 / 4, square).astype(np.float32))
     values *= ctf.scale[:, None].astype(np.float32)

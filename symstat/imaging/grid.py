@@ -86,6 +86,10 @@ class Grid:
         """The shells below a fraction of Nyquist."""
         return _band(self, 2 * int(np.ceil(fraction * self.size / 2)))
 
+    def band_of(self, size: int) -> Band:
+        """The shells of a grid of that even size."""
+        return _band(self, size)
+
     def to_images(self, spectra: np.ndarray, oversampled: bool = False) -> np.ndarray:
         """(N, M) spectra to float32 images. Oversampled ones are sharpened for later bilinear interpolation."""
         return self.band(1).to_images(spectra, oversampled)
@@ -141,7 +145,7 @@ class Band:
         return synthesised_images(np.ascontiguousarray(spectra, np.complex64), *waves, self.inner.by_x)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _band(grid: Grid, width: int) -> Band:
     return Band(grid, Grid(width, grid.field_angstrom), np.flatnonzero(grid.shells < width // 2))
 

@@ -192,9 +192,17 @@ class Projector:
         In order: the projection; its derivative per pixel of shift in x and y; per radian of the map's rotation about
         -x, -y and -z; and per unit of relative shrinking. `band` picks the coefficients that `weights` and `out` hold.
         """
-        poses, weights = np.ascontiguousarray(poses, np.float32), np.ascontiguousarray(weights)
-        indices = np.ascontiguousarray(self._indices[:, band])
-        _slices_and_derivatives(self.fourier_volume(True), self._reach, poses, indices, weights, out.view(np.float32))
+        self.derivatives_in(band)(poses, weights, out)
+
+    def derivatives_in(self, band: np.ndarray | slice) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
+        """`project_with_derivatives` for many calls with one band."""
+        flat, indices = self.fourier_volume(True), np.ascontiguousarray(self._indices[:, band])
+
+        def project(poses: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+            poses, weights = np.ascontiguousarray(poses, np.float32), np.ascontiguousarray(weights)
+            _slices_and_derivatives(flat, self._reach, poses, indices, weights, out.view(np.float32))
+
+        return project
 
 
 @lru_cache(maxsize=4)

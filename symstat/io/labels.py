@@ -18,7 +18,7 @@ OF_CHOSEN_MATES = (
         "symstatStateProbability",
     ),
 )
-OF_SORTING = ("symstatUnfit", "symstatConformation")
+OF_SORTING = ("symstatUnfit", "symstatConformation", "symstatMap")
 COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")
 HALF_SET = "rlnRandomSubset"
 IMAGE_SIGN = "symstatImageSign"

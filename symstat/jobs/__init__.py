@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Job:
-    """`every_row` counts the rows of a symmetry-expanded file, not its images. A job that `prints` needs no folder."""
+    """`every_row` counts the rows of a symmetry-expanded file, not its images. A job that `prints` needs no folder.
+
+    One that `goes_on` keeps the mates of its input, which may be an earlier result; it then gets that as `earlier`.
+    """
 
     name: str
     options: type[options.JobOptions]
@@ -26,10 +29,11 @@ class Job:
     every_row: bool = False
     prints: bool = False
     example: str = "--sym C4 --out result"
+    goes_on: bool = False
 
     @property
     def reads_images(self) -> bool:
-        return issubclass(self.options, options.ImageOptions)
+        return issubclass(self.options, (options.ImageOptions, options.RefineOptions))
 
     @property
     def run(self) -> Callable[..., Result]:
@@ -87,6 +91,14 @@ JOBS = [
         options.SubunitsOptions,
         "give each subunit a state, count them, and test if neighbours agree",
         example="--sym C3 --count 1,2 --extract --out states",
+    ),
+    Job(
+        "refine",
+        options.RefineOptions,
+        "refine the poses and mates in independent halves, and make the sharpened map",
+        every_row=True,
+        example="--sym C1 --relax C6 --out refined\n  symstat refine explored --out refined",
+        goes_on=True,
     ),
 ]
 

@@ -52,17 +52,25 @@ class Framed:
 
 
 def checked(
-    work: Workspace, particles: Particles, stacks: ImageStacks, grid: Grid, group: PointGroup, seed: int
+    work: Workspace,
+    particles: Particles,
+    stacks: ImageStacks,
+    grid: Grid,
+    group: PointGroup,
+    seed: int,
+    may_fail: bool = False,
 ) -> Framed:
-    """A small error of the axes is corrected. A large one, or a wrong group, is only named."""
+    """A small error of the axes is corrected. A large one, or a wrong group, is only named, unless it `may_fail`."""
 
     def run() -> FrameCheck:
         search = _search(work, particles, stacks, grid, _CHECKED_PARTICLES, seed)
         return FrameCheck() if search is None else check_frame(search, group, grid.pixel_angstrom)
 
     check = work.checkpoint("frame", run) if 1 < group.order <= _MOST_OPERATORS else FrameCheck()
-    if check.fitting_symbol:
-        log.warning("The particles do not have the symmetry %s on these axes. %s", group, _remedy(check))
+    if check.fitting_symbol and may_fail:
+        check = FrameCheck()
+    elif check.fitting_symbol:
+        log.warning("The particles do not have the symmetry %s on these axes. %s", group, remedy(check))
     elif check.moved:
         log.warning(
             "The axes of %s lie %.1f degrees and %.1f A from where the poses put them. That is corrected in all poses "
@@ -95,7 +103,7 @@ def aligned(
     return Framed(moved, best.group, FrameCheck(best, best.frame), candidates)
 
 
-def _remedy(check: FrameCheck) -> str:
+def remedy(check: FrameCheck) -> str:
     if check.fitting_symbol != "C1":
         return f"{check.fitting_symbol} fits. Run again with symmetry {explicit_symbol(check.fitting_symbol or '')}."
     if check.elsewhere is not None:

@@ -13,6 +13,7 @@ from symstat.batches import batch_size, split
 from symstat.errors import InputError
 from symstat.execution.records import RecordFile
 from symstat.execution.workspace import Workspace
+from symstat.imaging.aberrations import Aberrations
 from symstat.imaging.ctf import CtfParameters, ctf_values
 from symstat.imaging.grid import Grid
 from symstat.imaging.resample import warped_spectra
@@ -136,6 +137,16 @@ def load_images(
     usable = np.concatenate(
         work.map_with_checkpoints("read", partial(_store_batch, file, grid), batches, "Reading images")
     )
+    rows = usable_rows(particles, wanted, usable)
+    half_sets = half_sets_of(particles, seed)
+    if half_sets is not particles.half_sets:
+        level = logging.WARNING if np.isin((1, 2), particles.half_sets).all() else logging.INFO
+        log.log(level, "The particles have no two usable half sets, so they are split at random.")
+    return ImageSet(grid, file, rows, half_sets)
+
+
+def usable_rows(particles: Particles, wanted: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Those of the wanted rows whose images are `usable`. The others are named, or refused if they are many."""
     if not usable.all():
         numbers = ", ".join(str(particles.file_rows[row]) for row in wanted[~usable][:10]) + (
             " ..." if (~usable).sum() > 10 else ""
@@ -146,11 +157,7 @@ def load_images(
                 f"(rows {numbers}). Check the stacks, or extract the particles again."
             )
         log.warning("%d blank or non-finite images are left out: rows %s.", (~usable).sum(), numbers)
-    half_sets = half_sets_of(particles, seed)
-    if half_sets is not particles.half_sets:
-        level = logging.WARNING if np.isin((1, 2), particles.half_sets).all() else logging.INFO
-        log.log(level, "The particles have no two usable half sets, so they are split at random.")
-    return ImageSet(grid, file, wanted[usable], half_sets)
+    return wanted[usable]
 
 
 def half_sets_of(particles: Particles, seed: int) -> np.ndarray:
@@ -193,25 +200,30 @@ def _store_batch(file: RecordFile[Raw], grid: Grid, batch: StackBatch) -> np.nda
     return usable
 
 
-def recorded_ctfs(batch: StackBatch, grid: Grid) -> np.ndarray:
+def recorded_ctfs(batch: StackBatch, grid: Grid, aberrations: Aberrations | None = None) -> np.ndarray:
     """(n, M) what multiplies the projections in the images as they are stored."""
     if batch.ctf is None:
         return np.ones((len(batch.rows), len(grid.indices)), np.float32)
-    ctfs, multiplied = ctf_values(batch.ctf, grid.frequencies), batch.ctf.premultiplied.astype(bool)
-    flipped = batch.ctf.phase_flipped.astype(bool)
+    if aberrations is None:
+        ctfs = ctf_values(batch.ctf, grid.frequencies)
+    else:
+        ctfs = ctf_values(
+            batch.ctf, aberrations.true_frequencies(grid.frequencies), aberrations.even_phases(grid.frequencies)
+        )
+    flipped, multiplied = batch.ctf.phase_flipped.astype(bool), batch.ctf.premultiplied.astype(bool)
     ctfs[flipped], ctfs[multiplied] = np.abs(ctfs[flipped]), ctfs[multiplied] ** 2
     ctfs[batch.ctf.corrected.astype(bool)] = 1
     return ctfs
 
 
-def read_raw(grid: Grid, batch: StackBatch) -> tuple[Raw, np.ndarray]:
-    """And which images are usable."""
+def read_raw(grid: Grid, batch: StackBatch, aberrations: Aberrations | None = None) -> tuple[Raw, np.ndarray]:
+    """And which images are usable. The `aberrations` enter the CTFs."""
     spectra, usable = read_spectra(batch.stacks, batch.pixel_size_angstrom, grid, batch.sign)
     spectra = grid.shifted(spectra, batch.origins_angstrom)
     if batch.magnification is not None:
         # RELION's matrix acts on frequencies, so its transpose takes true positions to recorded ones.
         spectra = warped_spectra(spectra, grid, batch.magnification.transpose(0, 2, 1))
-    ctfs = recorded_ctfs(batch, grid)
+    ctfs = recorded_ctfs(batch, grid, aberrations)
     if batch.ctf is not None and (multiplied := batch.ctf.premultiplied.astype(bool)).any():
         # Undoing a premultiplication, gently near the zeros, makes the noise the same in all images again.
         inverse = np.sqrt(ctfs[multiplied]) / (ctfs[multiplied] + np.float32(1e-3))

@@ -37,9 +37,12 @@ def collected_warnings() -> Iterator[list[str]]:
         logger.removeHandler(collector)
 
 
-def ready_to_move(particles: Particles, sorts: bool = False) -> Particles:
-    """Without the columns that a choice of new mates would make wrong, or a job that `sorts` the particles anew."""
-    stale = [label for label in labels.OF_CHOSEN_MATES if label in particles.table]
+def ready_to_move(particles: Particles, sorts: bool = False, goes_on: bool = False) -> Particles:
+    """Without the columns that a choice of new mates would make wrong, or a job that `sorts` the particles anew.
+
+    They stay for a job that `goes_on` from them.
+    """
+    stale = [label for label in labels.OF_CHOSEN_MATES if label in particles.table and not goes_on]
     if stale:
         log.warning(
             "An earlier job chose these particles' mates, and this job chooses them anew. Its output is no longer "
@@ -54,4 +57,4 @@ def ready_to_move(particles: Particles, sorts: bool = False) -> Particles:
             labels.HALF_SET,
         )
         stale.append(labels.HALF_SET)
-    return particles.without([*stale, *(labels.OF_SORTING if sorts else ())])
+    return particles.without([*stale, *(labels.OF_SORTING if sorts and not goes_on else ())])

@@ -20,6 +20,7 @@ from symstat.jobs.framing import Framed
 from symstat.models.axes.frame import Frame
 
 _REACH_ANGSTROM = 40.0  # a bound protein, which the symmetric map hardly shows, starts nearer than this
+_LARGEST_CHECKED = 200  # voxels across; of a finer mask, only some are looked at
 
 
 @dataclass
@@ -70,18 +71,23 @@ class UserMaps:
         return mask
 
     def check_masks(self, symmetric_map: np.ndarray) -> None:
-        """Refuse a mask that lies far outside the particle's convex hull, which takes in the inside of a shell."""
+        """Refuse a mask that lies far outside the particle's convex hull, which takes in the inside of a shell.
+
+        The map may be coarser than the masks.
+        """
         if not self.masks:
             return
-        directions, centre = spiral_directions(100).T.astype(np.float32), self.grid.size // 2
+        directions, field_angstrom = spiral_directions(100).T.astype(np.float32), self.grid.field_angstrom
 
         def heights(voxels: np.ndarray) -> np.ndarray:
-            return (np.argwhere(voxels) - centre).astype(np.float32) @ directions * self.grid.pixel_angstrom
+            step = len(voxels) // _LARGEST_CHECKED + 1
+            places = step * np.argwhere(voxels[::step, ::step, ::step]) - len(voxels) // 2
+            return places.astype(np.float32) @ directions * (field_angstrom / len(voxels))
 
-        hull = heights(protein_body(symmetric_map, self.grid)).max(axis=0)
+        hull = heights(protein_body(symmetric_map, Grid(len(symmetric_map), field_angstrom))).max(axis=0)
         for name, mask in self.masks.items():
-            gap = (heights(mask > 0.5) - hull).max(axis=1).min()
-            if gap > _REACH_ANGSTROM:
+            gap = (heights(mask > 0.5) - hull).max(axis=1).min(initial=np.inf)
+            if _REACH_ANGSTROM < gap < np.inf:
                 raise InputError(
                     f"{name} misses the particle: it comes no nearer than {gap:.0f} A. Check the origin and the pixel "
                     "size in its header, and that it was made on this refinement's map."

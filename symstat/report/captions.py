@@ -57,6 +57,8 @@ def figure_caption(result: StoredResult, name: str) -> str:
 def _surfaces(summary: dict[str, Any]) -> str:
     files, axes = summary["files"], "with the axes of the imposed symmetry"
     fitted = "The maps were fitted to show it, so the proof is the p-value."
+    if summary["job"] == "refine":
+        return "The sharpened map within its mask. A large map is shown on coarser pixels; view.cxc opens it whole."
     if "symmetric.mrc" not in files or summary.get("fitting_symmetry"):
         return f"The directions from which the particles are seen, {axes}."
     if only_aligned(summary):

@@ -18,6 +18,7 @@ from symstat.report.gallery import draw_gallery, gallery_inches
 from symstat.report.maps import draw_projections, draw_slices, draw_variation
 from symstat.report.presentation import presentation_of
 from symstat.report.ranking import CLASSES_PER_PAGE, gallery_classes
+from symstat.report.refined import draw_moves, draw_resolution, draw_sections
 from symstat.report.rounds import draw_rounds
 from symstat.report.sites import draw_sites
 from symstat.report.states import draw_arrangements, draw_certainty, draw_counts, draw_states
@@ -59,6 +60,9 @@ _KINDS = {
     "candidates": _Kind("How well each symmetry holds", draw_candidates, candidates_inches),
     "maps": _Kind("The maps", draw_aligned_maps, aligned_maps_inches),
     "conformations": _Kind("The conformations", draw_conformations, conformations_inches),
+    "resolution": _Kind("Resolution (gold-standard FSC)", draw_resolution, (10, 4)),
+    "sections": _Kind("Sections and local resolution", draw_sections, (10, 6.4)),
+    "moves": _Kind("How far the poses moved", draw_moves, (10, 3.4)),
 }
 
 

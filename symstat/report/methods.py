@@ -19,7 +19,8 @@ REFERENCE = (
 def methods(summary: dict[str, Any]) -> str:
     analysed = analysed_count(summary)
     # A job that sought the symmetry, or had to move it, does not know what the refinement imposed.
-    refined = "" if "candidates" in summary or frame_moved(summary) else f"refined with {summary['symmetry']} symmetry "
+    unknown = "candidates" in summary or frame_moved(summary) or summary["job"] == "refine"
+    refined = "" if unknown else f"refined with {summary['symmetry']} symmetry "
     opening = (
         f"{counted(analysed, 'particle')} {refined}"
         f"{'was' if analysed == 1 else 'were'} analysed with symstat "

@@ -40,7 +40,7 @@ from symstat.results.scene import scene_of
 _TEMPLATES = Path(__file__).parent / "templates"
 _DPI = 100
 # As PNG, these are large and slow to compress.
-_NOISY_FIGURES = ("gallery", "rounds", "slices", "projections", "maps", "conformations")
+_NOISY_FIGURES = ("gallery", "rounds", "slices", "projections", "maps", "conformations", "sections")
 _IN_VERDICT = ("The axes of ", "The particles do not have the symmetry ")  # warnings that it would only repeat
 # Undecodable bytes of a file name arrive as lone surrogates, which UTF-8 cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff]")

@@ -68,10 +68,10 @@ def _filter(summary: dict[str, Any]) -> str:
 def set_methods(summary: dict[str, Any]) -> list[str]:
     if "unfit_count" not in summary or summary.get("fitting_symmetry"):
         return []
-    sentences = []
+    sentences, kind = [], "" if summary["job"] == "refine" else "symmetric "
     if summary["unfit_count"]:
         sentences.append(
-            f"Images that matched no symmetric map of the protein at their pose ({summary['unfit_count']:,}, or "
+            f"Images that matched no {kind}map of the protein at their pose ({summary['unfit_count']:,}, or "
             f"{percent(summary['unfit_share'])}) were excluded, which left {counted(fit_count(summary), 'particle')}."
         )
     if summary.get("conformations"):

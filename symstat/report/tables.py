@@ -70,6 +70,20 @@ _UNSET = {
     "pixel_size_angstrom": "that of the file",
     "stacks_folder": "where the file says",
     "passthrough": "any beside the file",
+    "relax": "as a result folder says, or none",
+}
+_REFINED_FILES = {
+    "sharpened.mrc": "The map to look at and to deposit: weighted by its FSC, and sharpened",
+    "map.mrc": "The mean of the half maps, unfiltered",
+    "half1.mrc": "The unfiltered map of half set 1, independent of the other. relion_postprocess takes the two.",
+    "mask.mrc": "The mask of the FSC",
+    "fsc.xml": "The corrected FSC, for the EMDB",
+    "local_resolution.mrc": "The resolution at each place within the mask, in Å",
+    "asymmetric_fsc.xml": "The corrected FSC of the asymmetric part alone",
+    "asymmetric_mask.mrc": "The mask of that FSC",
+    "preview.mrc": "The masked map of the 3D view",
+    "particles.star": "The particles with their refined poses and half sets. RELION reads it.",
+    "map#/sharpened.mrc": "Map #. Its folder also has its half maps, mask, FSC and particles.",
 }
 _STATE_FILES = {
     "particles.star": "Each particle once, turned so that its arrangement lies in a standard place",
@@ -208,6 +222,8 @@ def parameter_table(summary: dict[str, Any]) -> TextTable:
 
 def file_table(summary: dict[str, Any]) -> TextTable:
     rows, contents = [], {**_FILES, **(_STATE_FILES if summary.get("states") else {})}
+    if summary["job"] == "refine":
+        contents = {**_REFINED_FILES, **contents, **_REFINED_FILES}
     if only_aligned(summary):
         contents["particles.star"] = (
             "The particles, with poses on the standard axes of their symmetry. RELION reads it."

@@ -11,6 +11,7 @@ from symstat.results.folder import StoredResult
 from symstat.results.scene import AXIS_COLOURS, LESS, OTHER_AXES, Scene, scene_of
 
 SCRIPT, SHAPES = "view.cxc", "view.bild"
+_OPENING = ("# Open this file in ChimeraX.", "set bgColor white")
 
 
 def write_view(result: StoredResult) -> None:
@@ -19,14 +20,15 @@ def write_view(result: StoredResult) -> None:
     across = np.cross([0, 0, 1], scene.towards)
     spacing = 2.6 * scene.radius_angstrom * across / np.linalg.norm(across)
     centres = _centre_angstrom(result) + np.arange(len(scene.panels))[:, None] * spacing
-    for name, lines in ((SCRIPT, _commands(scene, centres)), (SHAPES, _shapes(scene, centres))):
+    commands = _refined(result, scene) if result.job == "refine" else _commands(scene, centres)
+    for name, lines in ((SCRIPT, commands), (SHAPES, _shapes(scene, centres))):
         (result.folder / name).write_text("\n".join([*lines, ""]), encoding="utf-8")
 
 
 def _centre_angstrom(result: StoredResult) -> float:
     """Where ChimeraX puts the centre of the maps on the particles' box, or else of the working maps."""
     maps = [name for name in result.summary["files"] if name.endswith("_full.mrc")]
-    maps += [name for name in result.summary["files"] if name == "symmetric.mrc"]
+    maps += [name for name in result.summary["files"] if name in ("symmetric.mrc", "sharpened.mrc")]
     if not maps:
         return 0.0
     with mrcfile.open(result.folder / maps[0], header_only=True) as file:
@@ -35,7 +37,7 @@ def _centre_angstrom(result: StoredResult) -> float:
 
 def _commands(scene: Scene, centres: np.ndarray) -> list[str]:
     """Models go by name: any number may be the user's, and before ChimeraX 1.7 `open` cannot choose one."""
-    lines = ["# Open this file in ChimeraX.", "set bgColor white"]
+    lines = list(_OPENING)
     placed = [(surface, centre) for surfaces, centre in zip(scene.panels.values(), centres) for surface in surfaces]
     for number, (surface, centre) in enumerate(placed, 1):
         # The checksum keeps it apart from the models of another result.
@@ -49,6 +51,23 @@ def _commands(scene: Scene, centres: np.ndarray) -> list[str]:
             f"color {surface.colour} transparency {1 - surface.opacity:.1f} capFaces false",
         ]
     return [*lines, f"open {SHAPES}", "view"]
+
+
+def _refined(result: StoredResult, scene: Scene) -> list[str]:
+    """The whole sharpened map, coloured by its local resolution."""
+    surface, (best, _, worst) = scene.panels[""][0], result.summary["local_resolution_angstrom"]
+    name = f"symstat_{zlib.crc32(surface.volume.tobytes()):08x}"
+    return [
+        *_OPENING,
+        f"open sharpened.mrc name {name}_sharpened",
+        f"open local_resolution.mrc name {name}_resolution",
+        f'volume ##name="{name}_resolution" hide',
+        f'volume ##name="{name}_sharpened" style surface step 1 level {scene.level(surface):.6g}',
+        f'color sample ##name="{name}_sharpened" map ##name="{name}_resolution" palette bluered '
+        f"range {best},{worst + 0.1:.1f}",
+        f"open {SHAPES}",
+        "view",
+    ]
 
 
 def _shapes(scene: Scene, centres: np.ndarray) -> list[str]:

@@ -117,6 +117,7 @@ class Result:
             else:
                 write_map(folder / name, image, pixel, note=_NOT_INDEPENDENT if name.startswith("half") else "")
         for name, path in self.files.items():
+            (folder / name).parent.mkdir(exist_ok=True)
             path.replace(folder / name)
         for name, content in self.texts.items():
             (folder / name).write_bytes(content)

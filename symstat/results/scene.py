@@ -56,6 +56,10 @@ class Scene:
 def scene_of(result: StoredResult) -> Scene:
     summary, files, group = result.summary, result.summary["files"], result.group
     axes = [axis for axis in group.axes if len(group.axes) <= _MOST_AXES or axis[1] == group.axes[0][1]][:_MOST_AXES]
+    if "preview.mrc" in files:
+        body, pixel = _body(result, "preview.mrc", 1.0, 0.0), summary["pixel_size_angstrom"] * summary["working_size"]
+        radius, towards = summary["particle_radius_angstrom"], _towards(np.zeros(3))
+        return Scene({"": [body]}, axes, radius, pixel / len(body.volume), np.zeros((0, 3)), 2, towards)
     if "symmetric.mrc" not in files or summary.get("fitting_symmetry"):
         directions = result.arrays["directions"]
         directions = directions[:: len(directions) // _MOST_DIRECTIONS + 1]
@@ -74,11 +78,11 @@ def _towards(position: np.ndarray) -> np.ndarray:
     return np.array([np.cos(azimuth), np.sin(azimuth), height]) / np.hypot(1, height)
 
 
-def _body(result: StoredResult, file: str, opacity: float) -> Surface:
-    volume = ndimage.gaussian_filter(result.image(file), _BODY_BLUR_PIXELS)
+def _body(result: StoredResult, file: str, opacity: float, blur_pixels: float = _BODY_BLUR_PIXELS) -> Surface:
+    volume = ndimage.gaussian_filter(result.image(file), blur_pixels)
     peak = float(np.quantile(volume, 0.999))
     levels = (_FRACTIONS if opacity == 1 else np.array([_USUAL_FRACTION])) * peak
-    return Surface("particle", file, volume, _BODY_BLUR_PIXELS, 1, GREY, opacity, levels.tolist())
+    return Surface("particle", file, volume, blur_pixels, 1, GREY, opacity, levels.tolist())
 
 
 def _signed(result: StoredResult, file: str) -> tuple[Surface, Surface, int]:
