@@ -161,9 +161,9 @@ class Cases:
         )
         return {k: np.array(v, str if k == "rlnImageName" else int if k in whole else float) for k, v in text.items()}
 
-    def run(self, job: str, case: Path, options: str) -> tuple[Path, dict[str, Any]]:
-        out = case / job
-        command = [sys.executable, "-m", "symstat", job, case / "particles.star", "--out", out, *shlex.split(options)]
+    def run(self, job: str, case: Path, options: str, source: Path | None = None) -> tuple[Path, dict[str, Any]]:
+        out, source = case / job, source or case / "particles.star"
+        command = [sys.executable, "-m", "symstat", job, source, "--out", out, *shlex.split(options)]
         subprocess.run(
             [*command, "--threads", str(self.threads), "--overwrite", "--quiet"], check=True, stdout=subprocess.DEVNULL
         )
