@@ -107,7 +107,8 @@ class Refinement:
 
     def _aligned(self, reference: Reference, state: State, number: int) -> tuple[Alignment, PosePrior, Fitted, int]:
         """One half set after a round; and the size of the finest band that it used."""
-        half, prior, far = state.halves[number], state.priors[number], state.jumps > thresholds.LEAST_JUMPS
+        half, prior = state.halves[number], state.priors[number]
+        far = state.jumps > thresholds.LEAST_JUMPS or (self.images.relaxed and state.number < thresholds.LEARNING_ROUNDS)
         if state.number == 0:
             sample = align(self.images, reference, prior, far, half.sample(thresholds.SAMPLE))[1]
             prior = prior.fitted(sample.curvatures, sample.pulls)

@@ -118,9 +118,10 @@ class _Batch:
         return np.sqrt(turned + (changes[:, 3:] ** 2).sum(axis=1))
 
     def _is_near(self, candidates: _Candidates) -> np.ndarray:
-        """Whether a step from the present pose would get there."""
+        """Whether each is a near one, or at the present mate and within a step of the present pose."""
         travel = self._travel_angstrom(candidates.moves - self._moves[candidates.owners])
-        return travel < self._reference.typical_angstrom / 4
+        same_mate = candidates.mates == self._present.mates[candidates.owners]
+        return ~candidates.far | (same_mate & (travel < self._reference.typical_angstrom / 4))
 
     def _with_stand_ins(self, both: _Candidates) -> tuple[_Candidates, _Candidates]:
         """The near and the far ones, after each far one that has come near is replaced by that of its mate."""
@@ -155,7 +156,8 @@ class _Batch:
         )
         covariances = np.linalg.inv(best.curvatures + self._prior.precisions(best.moves**2)[:, :, None] * np.eye(5))
         errors = np.sqrt(np.einsum("nii->ni", covariances)[:, :3].mean(axis=1))
-        return moved, Fitted(best.curvatures, best.pulls, errors, best.far)
+        jumped = self._travel_angstrom(best.moves - self._moves) > self._reference.typical_angstrom / 4
+        return moved, Fitted(best.curvatures, best.pulls, errors, jumped)
 
     def _stepped(self, candidates: _Candidates, size: int, steps: int = 1) -> _Candidates:
         """After Gauss-Newton steps in the band of that size, with the log posterior that the last one promises."""

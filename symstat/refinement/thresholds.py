@@ -10,7 +10,8 @@ INTERPOLATION_ERROR = 1e-3  # of the symmetric part's power; both halves have it
 # The rounds
 FIRST_ANGSTROM = 8.0  # the resolution of the first maps, which are made again if they reach it
 MOST_ROUNDS, PATIENCE, LEAST_GAIN = 20, 2, 0.01  # it stops when so many rounds gain less in what the halves share
-LEAST_JUMPS = 0.02  # share of the poses that far starts improve, under which none are tried again
+LEARNING_ROUNDS = 3  # until the halves have an asymmetric part of their own
+LEAST_JUMPS = 0.01  # share of the poses that far starts improve, under which none are tried again
 LARGEST_SIZE = 256  # of the maps that poses are fitted to; finer detail adds little to a pose
 PADDING = 1.5
 USED_INFORMATION = 0.97  # about the poses; the finest shells that hold the rest are left out
@@ -26,7 +27,7 @@ FINAL_CANDIDATES = 6  # in the finest band; a coarser band gets as many as cost 
 # The prior round the input pose is Student's t, as some poses are far worse than most
 DEGREES_OF_FREEDOM = 5.0
 WIDEST_DEGREES, WIDEST_ANGSTROM = 4.0, 3.0  # for each axis, at the start
-NARROWEST_DEGREES, NARROWEST_ANGSTROM = 0.3, 0.2  # poses that were refined on these images seem to have no error
+NARROWEST_DEGREES, NARROWEST_ANGSTROM = 2.5, 1.5  # poses that were refined on these very images seem to have no error
 CONTRAST_SPREAD = 0.2
 
 # Masks
