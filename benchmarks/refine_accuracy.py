@@ -50,10 +50,14 @@ def refined(cases: Cases, case: Path, source: Path, options: str = "") -> tuple[
 
 def postprocessed(out: Path, pixel: float) -> tuple[float, float]:
     """The resolution and the B-factor that RELION gives our half maps in our mask."""
-    command = f"relion_postprocess --i half1.mrc --i2 half2.mrc --mask mask.mrc --angpix {pixel} --auto_bfac --o ../post"
+    command = (
+        f"relion_postprocess --i half1.mrc --i2 half2.mrc --mask mask.mrc --angpix {pixel} --auto_bfac --o ../post"
+    )
     relion(command, out)
     text = (out.parent / "post.star").read_text()
-    resolution, b_factor = (re.findall(rf"_rln{name}\s+(\S+)", text)[0] for name in ("FinalResolution", "BfactorUsedForSharpening"))
+    resolution, b_factor = (
+        re.findall(rf"_rln{name}\s+(\S+)", text)[0] for name in ("FinalResolution", "BfactorUsedForSharpening")
+    )
     return float(resolution), float(b_factor)
 
 
@@ -68,7 +72,9 @@ def report(cases: Cases, case: Path, search: Path) -> None:
     true = cases.score_complex("sharpness", case, out / "particles.star", out / "map.mrc")
     best = once(case / "sharpest.txt", partial(cases.score_complex, "sharpest", case))
     before, after = (cases.score_complex("mates", case, own / "particles.star") for own in (search, out))
-    peer = once(case / "reconstruct.txt", partial(relion, "relion_reconstruct --i particles.star --o relion.mrc --ctf", case))
+    peer = once(
+        case / "reconstruct.txt", partial(relion, "relion_reconstruct --i particles.star --o relion.mrc --ctf", case)
+    )
     stated, (theirs, b_factor) = summary["resolution_angstrom"], postprocessed(out, summary["pixel_size_angstrom"])
     print(
         f"{case.name} | {summary['symmetry']} | true {true:.2f} of {best:.2f} = {true / best:.3f} | stated {stated}, "
@@ -83,22 +89,23 @@ def report(cases: Cases, case: Path, search: Path) -> None:
 def maps(cases: Cases, chosen: Any) -> None:
     for model in chosen.models or MAPS:
         count = 2000 if model == "ms2_genome" else 4000
-        report(cases, *searched(cases, model, f"--box {MAPS[model]} --particles {count} --pose-error 3 --seed {chosen.seed}"))
-
-
-def converged_case(cases: Cases, model: str, seed: int) -> tuple[Path, Path]:
-    return searched(cases, model, f"--particles 2000 --converge --seed {seed}")
+        report(
+            cases,
+            *searched(cases, model, f"--box {MAPS[model]} --particles {count} --pose-error 3 --seed {chosen.seed}"),
+        )
 
 
 def converged(cases: Cases, chosen: Any) -> None:
     for model in chosen.models or CONVERGED:
-        report(cases, *converged_case(cases, model, chosen.seed))
+        report(cases, *searched(cases, model, f"--particles 2000 --converge --seed {chosen.seed}"))
 
 
 def fine(cases: Cases, chosen: Any) -> None:
     """Mates that differ only in fine detail."""
     for model in chosen.models or FINE:
-        report(cases, *searched(cases, model, f"--box {FINE[model]} --b-factor 60 --particles 10000 --seed {chosen.seed}"))
+        report(
+            cases, *searched(cases, model, f"--box {FINE[model]} --b-factor 60 --particles 10000 --seed {chosen.seed}")
+        )
 
 
 def states(cases: Cases, chosen: Any) -> None:
@@ -112,18 +119,28 @@ def states(cases: Cases, chosen: Any) -> None:
         turns = [own[::-1, ::-1] for own in [np.eye(3) @ turn, *(truth["group"].swapaxes(1, 2) @ turn)]]
         sources = [truth["volume"], *[truth["change"]] * 3]
         parts = [ndimage.affine_transform(own, at, middle - at @ middle) for own, at in zip(sources, turns)]
-        volumes = [ndimage.gaussian_filter(own, 1).ravel() for own in (*parts, mrcfile.read(out / entry["folder"] / "map.mrc"))]
+        volumes = [
+            ndimage.gaussian_filter(own, 1).ravel() for own in (*parts, mrcfile.read(out / entry["folder"] / "map.mrc"))
+        ]
         fit = np.linalg.lstsq(np.transpose([*volumes[:4], np.ones_like(volumes[0])]), volumes[4], rcond=None)[0]
-        print(f"{entry['label']} | {entry['particles']} in {entry['symmetry']} | {entry['resolution_angstrom']} A | up {np.sort(fit[1:4] / fit[0]).round(2)}")
+        print(
+            f"{entry['label']} | {entry['particles']} in {entry['symmetry']} | {entry['resolution_angstrom']} A | up {np.sort(fit[1:4] / fit[0]).round(2)}"
+        )
 
 
 def moved(cases: Cases, source: Path, degrees: float, angstrom: float, seed: int) -> Path:
     """Every pose turned by that angle about a random axis, and shifted that far."""
-    folder, table, rng = cases.work / "moved", relion_io.read_particles(source / "particles.star"), np.random.default_rng(seed)
+    folder, table, rng = (
+        cases.work / "moved",
+        relion_io.read_particles(source / "particles.star"),
+        np.random.default_rng(seed),
+    )
     folder.mkdir(parents=True, exist_ok=True)
     count = len(table["rlnImageName"])
     axes, azimuths = Rotation.random(count, random_state=rng).as_matrix()[:, 0], rng.uniform(0, 2 * np.pi, count)
-    table.update(relion_io.to_angles(Rotation.from_rotvec(np.radians(degrees) * axes).as_matrix() @ relion_io.to_matrices(table)))
+    table.update(
+        relion_io.to_angles(Rotation.from_rotvec(np.radians(degrees) * axes).as_matrix() @ relion_io.to_matrices(table))
+    )
     for label, wave in zip(ORIGINS, (np.cos, np.sin)):
         table[label] = np.array(table[label], float) + angstrom * wave(azimuths)
     write_like(source, folder / "particles.star", table)
@@ -160,7 +177,12 @@ def real(cases: Cases, chosen: Any) -> None:
 def nulls(cases: Cases, chosen: Any) -> None:
     def tell(name: str, case: Path, options: str) -> None:
         summary = refined(cases, case, case / "particles.star", options)[2]
-        keys = ("resolution_angstrom", "fsc_crossing_angstrom", "asymmetric_resolution_angstrom", "shared_resolution_angstrom")
+        keys = (
+            "resolution_angstrom",
+            "fsc_crossing_angstrom",
+            "asymmetric_resolution_angstrom",
+            "shared_resolution_angstrom",
+        )
         print(f"{name} {options} | {' | '.join(f'{key} {summary[key]}' for key in keys)}", flush=True)
 
     source = require("experimental/betagal")
@@ -171,13 +193,18 @@ def nulls(cases: Cases, chosen: Any) -> None:
     mrcfile.write(case / "particles.mrcs", np.random.default_rng(chosen.seed).standard_normal(shape, "f4"))
     tell("noise", case, "--sym D2")
     tell("noise", case, "--sym C1")
-    tell("spike_closed", cases.complex("spike_closed", f"--particles 2000 --pose-error 3 --seed {chosen.seed}"), "--sym C1 --relax C3")
+    tell(
+        "spike_closed",
+        cases.complex("spike_closed", f"--particles 2000 --pose-error 3 --seed {chosen.seed}"),
+        "--sym C1 --relax C3",
+    )
 
 
 def peer(cases: Cases, chosen: Any) -> None:
     """RELION's local auto-refine from the files of `relax`. Its leader only waits, so its time is left out."""
-    for model in chosen.models or CONVERGED:
-        case, search = converged_case(cases, model, chosen.seed)
+    options = {"ruvb": "--particles 2000 --converge", "f1_atpase": "--box 112 --particles 2000 --pose-error 3"}
+    for model in chosen.models or options:
+        case, search = searched(cases, model, f"{options[model]} --seed {chosen.seed}")
         (case / "peer").mkdir(exist_ok=True)
         diameter = 0.8 * len((truth := np.load(case / "truth.npz"))["volume"]) * float(truth["pixel"])
         command = f"relion_refine_mpi --i {search}/particles.star --ref {search}/asymmetric_full.mrc --o peer/run "
@@ -191,6 +218,7 @@ def peer(cases: Cases, chosen: Any) -> None:
         mrcfile.write(case / "peer" / "mean.mrc", sum(halves) / 2, overwrite=True)
         true = cases.score_complex("sharpness", case, case / "peer" / "run_data.star", case / "peer" / "mean.mrc")
         print(f"{case.name} | RELION: true {true:.2f} A in {seconds:.0f} s", flush=True)
+        report(cases, case, search)
 
 
 def padded(cases: Cases, source: Path, box: int, count: int) -> Path:
@@ -214,7 +242,9 @@ def padded(cases: Cases, source: Path, box: int, count: int) -> Path:
             (folder / f"{copy}.mrcs").symlink_to("0.mrcs")
     table = {label: np.array(column)[rows] for label, column in table.items()}
     table["rlnImageName"] = [f"{row + 1}@{copy}.mrcs" for row, copy in zip(rows, copies)]
-    relion_io.write_star(folder / "particles.star", table, box, float(np.load(source / "truth.npz")["pixel"]) * size / box)
+    relion_io.write_star(
+        folder / "particles.star", table, box, float(np.load(source / "truth.npz")["pixel"]) * size / box
+    )
     return folder
 
 

@@ -6,7 +6,9 @@ Each half is masked by its own density. The other half only says how much of eac
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple, Sequence
+from functools import partial
+from itertools import chain
+from typing import Iterable, Iterator, NamedTuple, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -59,17 +61,37 @@ def denoised(
     sigma = masks.noise_sigma(*smooth)
     bodies = [masks.body(own, sigma, grid) for own in smooth]
     outlines = [masks.softened(own, grid) if mask is None else mask for own in bodies]
-    found = [_within(symmetric, [*map(shells.transform, symmetric)], outlines, orders[0])]
-    spectra = [shells.transform(own.asymmetric) for own in parts if own.asymmetric is not None]
-    if spectra:
-        volumes = [shells.filtered(own, np.ones(asymmetric_shells)) for own in spectra]
-        spectra = [*map(shells.transform, volumes)]
-        floor = thresholds.INTERPOLATION_ERROR * shells.products(*found[0].spectra).cross.clip(0)
-        rough = _within(volumes, spectra, outlines, orders[1], floor)
-        choices = _where_strong([shells.filtered(own, rough.factors) for own in spectra], outlines, grid)
-        tried = (_within(volumes, spectra, own, orders[1], floor) for own in choices)
-        found.append(max(rough, max(tried, key=lambda own: own.explained), key=lambda own: own.explained))
-    return found
+    spectra = [shells.transform(own) for own in symmetric]
+    choices = [outlines, *_where_dense(spectra, outlines, grid)]
+    common = _best(_within(symmetric, spectra, own, orders[0]) for own in choices)
+    rests = [shells.transform(own.asymmetric) for own in parts if own.asymmetric is not None]
+    if not rests:
+        return [common]
+    floor = thresholds.INTERPOLATION_ERROR * shells.products(*common.spectra).cross.clip(0)
+    volumes = [shells.filtered(own, np.ones(asymmetric_shells)) for own in rests]
+    within = partial(
+        _within, volumes, rests := [shells.transform(own) for own in volumes], order=orders[1], floor=floor
+    )
+    rough = within(outlines)
+    filtered = [shells.filtered(own, rough.factors) for own in rests]
+    choices = [common.supports, *_where_strong(filtered, outlines, grid)]
+    return [common, _best(chain([rough], map(within, choices)))]
+
+
+def _best(tried: Iterable[Denoised]) -> Denoised:
+    return max(tried, key=lambda own: own.explained)
+
+
+def _where_dense(spectra: list[np.ndarray], outlines: list[np.ndarray], grid: Grid) -> Iterator[list[np.ndarray]]:
+    """Pairs of masks that follow the density more closely than the outline does."""
+    frequencies = np.arange(grid.size // 2) / grid.field_angstrom
+    for sigma in thresholds.DENSITY_BLURS_ANGSTROM:
+        smooth = [shells.filtered(own, np.exp(-2 * (np.pi * sigma * frequencies) ** 2)) for own in spectra]
+        levels = [thresholds.DENSITY_LEVEL * np.quantile(own[::2, ::2, ::2], 0.999) + 1e-30 for own in smooth]
+        yield [
+            outline * np.clip(own / np.float32(level) + np.float32(0.2), 0.1, 1)
+            for own, level, outline in zip(smooth, levels, outlines)
+        ]
 
 
 def _where_strong(volumes: list[np.ndarray], outlines: list[np.ndarray], grid: Grid) -> list[list[np.ndarray]]:
@@ -91,21 +113,18 @@ def _within(
     order: int,
     floor: np.ndarray | float = 0.0,
 ) -> Denoised:
-    """The filter is the regression of each half's whole map on the other's masked one, less its standard error."""
+    """The filter is the regression of each half's whole map on the other's masked one, less half its error."""
     masked = [shells.transform(volume * support) for volume, support in zip(volumes, supports)]
-    first, second, both = (
-        shells.products(*pair) for pair in (masked[:1] + spectra[1:], masked[1:] + spectra[:1], masked)
-    )
-    power, cross = (both.first + both.second) / 2 + floor + 1e-30, (first.cross + second.cross) / 2 - floor
-    independent = shells.voxel_counts(len(power)) * max(float(supports[0].mean()), 1e-4) / order
+    raw, both = shells.products(*spectra), shells.products(*masked)
+    cross = (shells.products(masked[0], spectra[1]).cross + shells.products(masked[1], spectra[0]).cross) / 2 - floor
+    power, counts = (both.first + both.second) / 2 + floor + 1e-30, shells.voxel_counts(len(cross))
     ratio = ndimage.gaussian_filter1d(cross / power, 1.0, mode="nearest")
-    factors = np.clip(ratio - np.clip(1 - ratio, 0, 1) / np.sqrt(3.5 * independent), 0, None) * (
-        power > 1e-9 * power.max()
+    errors = np.clip(1 - ratio, 0, 1) / np.sqrt(counts * max(float(supports[0].mean()), 1e-4) / order)
+    factors = np.clip(ratio - errors / 2, 0, 2) * (raw.power > 1e-10 * raw.power.max())
+    noise = ((raw.first + raw.second) / 2 - raw.cross) / counts + 1e-30
+    return Denoised(
+        masked, supports, factors, (both.cross - floor) / power, float((factors**2 * power / noise)[2:].sum())
     )
-    raw = shells.products(*spectra)
-    noise = ((raw.first + raw.second) / 2 - raw.cross) / shells.voxel_counts(len(power)) + 1e-30
-    explained = float((factors**2 * power / noise)[2:].sum())
-    return Denoised(masked, supports, factors.clip(max=2), (both.cross - floor) / power, explained)
 
 
 def guess_of(found: Sequence[Denoised], half: int, grid: Grid, mates: int) -> Guess:

@@ -17,7 +17,7 @@ from symstat.refinement.alignment import Alignment, Images
 from symstat.refinement.denoising import Denoised, denoised, guess_of
 from symstat.refinement.fsc import clear_beyond, shared_shell
 from symstat.refinement.half_maps import parts_of
-from symstat.refinement.prior import PosePrior
+from symstat.refinement.prior import PosePrior, scatter
 from symstat.refinement.reference import Reference
 from symstat.refinement.search import Fitted, align
 
@@ -108,10 +108,11 @@ class Refinement:
     def _aligned(self, reference: Reference, state: State, number: int) -> tuple[Alignment, PosePrior, Fitted, int]:
         """One half set after a round; and the size of the finest band that it used."""
         half, prior = state.halves[number], state.priors[number]
-        far = state.jumps > thresholds.LEAST_JUMPS or (self.images.relaxed and state.number < thresholds.LEARNING_ROUNDS)
+        far = state.jumps > thresholds.LEAST_JUMPS or (
+            self.images.relaxed and state.number < thresholds.LEARNING_ROUNDS
+        )
         if state.number == 0:
-            sample = align(self.images, reference, prior, far, half.sample(thresholds.SAMPLE))[1]
-            prior = prior.fitted(sample.curvatures, sample.pulls)
+            prior = self._first_prior(reference, half.sample(thresholds.SAMPLE))
         tasks = [half.take(own) for own in split(np.arange(len(half)), _TASK_BATCHES * batch_size(reference.sizes[-1]))]
         label = f"Round {state.number + 1}, half {number + 1}"
         moved, fitted = map(
@@ -124,6 +125,13 @@ class Refinement:
             fitted,
             reference.sizes[-1],
         )
+
+    def _first_prior(self, reference: Reference, sample: Alignment) -> PosePrior:
+        near = align(replace(self.images, choosing=False), reference, PosePrior(), False, sample)[1]
+        if scatter(near.curvatures, near.pulls) < thresholds.FITTED_SCATTER:
+            return PosePrior(fixed=True)
+        far = align(self.images, reference, PosePrior(), True, sample)[1]
+        return PosePrior().fitted(far.curvatures, far.pulls)
 
     def denoised(self, state: State) -> tuple[list[Denoised], State]:
         """The parts of the half maps. Before the first round, the state's size grows until it holds them."""

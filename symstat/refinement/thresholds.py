@@ -11,7 +11,7 @@ INTERPOLATION_ERROR = 1e-3  # of the symmetric part's power; both halves have it
 FIRST_ANGSTROM = 8.0  # the resolution of the first maps, which are made again if they reach it
 MOST_ROUNDS, PATIENCE, LEAST_GAIN = 20, 2, 0.01  # it stops when so many rounds gain less in what the halves share
 LEARNING_ROUNDS = 3  # until the halves have an asymmetric part of their own
-LEAST_JUMPS = 0.01  # share of the poses that far starts improve, under which none are tried again
+LEAST_JUMPS = 0.012  # share of the poses that far starts improve, under which none are tried again
 LARGEST_SIZE = 256  # of the maps that poses are fitted to; finer detail adds little to a pose
 PADDING = 1.5
 USED_INFORMATION = 0.97  # about the poses; the finest shells that hold the rest are left out
@@ -25,9 +25,10 @@ MARGIN_NATS = 14.0  # behind the best candidate, from which one is dropped
 FINAL_CANDIDATES = 6  # in the finest band; a coarser band gets as many as cost the same
 
 # The prior round the input pose is Student's t, as some poses are far worse than most
-DEGREES_OF_FREEDOM = 5.0
-WIDEST_DEGREES, WIDEST_ANGSTROM = 4.0, 3.0  # for each axis, at the start
-NARROWEST_DEGREES, NARROWEST_ANGSTROM = 2.5, 1.5  # poses that were refined on these very images seem to have no error
+DEGREES_OF_FREEDOM = 4.0
+WIDE_DEGREES, WIDE_ANGSTROM = 7.0, 4.0  # for each axis; such a prior only keeps the search local
+NARROW_DEGREES, NARROW_ANGSTROM = 1.0, 0.6
+FITTED_SCATTER = 0.9  # below it, the input's poses were refined against this very noise; chance moves it by 0.04
 CONTRAST_SPREAD = 0.2
 
 # Masks
@@ -35,3 +36,4 @@ MASK_BLUR_ANGSTROM, MASK_PIXEL_ANGSTROM = 4.0, 3.0
 MASK_LEVEL, MASK_NOISE_SIGMAS = 0.15, 4.0  # of the blurred map's peak, and of its noise
 MASK_MARGIN_ANGSTROM, MASK_EDGE_ANGSTROM = 3.0, 10.0
 SUPPORT_STRICTNESS = (1.0, 2.0, 4.0)  # times the noise's local power, under which the asymmetric part is cut away
+DENSITY_BLURS_ANGSTROM, DENSITY_LEVEL = (3.0, 1.5), 0.4  # of masks that follow the density; and of its peak
