@@ -123,9 +123,8 @@ def states(cases: Cases, chosen: Any) -> None:
             ndimage.gaussian_filter(own, 1).ravel() for own in (*parts, mrcfile.read(out / entry["folder"] / "map.mrc"))
         ]
         fit = np.linalg.lstsq(np.transpose([*volumes[:4], np.ones_like(volumes[0])]), volumes[4], rcond=None)[0]
-        print(
-            f"{entry['label']} | {entry['particles']} in {entry['symmetry']} | {entry['resolution_angstrom']} A | up {np.sort(fit[1:4] / fit[0]).round(2)}"
-        )
+        head = f"{entry['label']} | {entry['particles']} in {entry['symmetry']} | {entry['resolution_angstrom']} A"
+        print(f"{head} | up {np.sort(fit[1:4] / fit[0]).round(2)}", flush=True)
 
 
 def moved(cases: Cases, source: Path, degrees: float, angstrom: float, seed: int) -> Path:
@@ -168,8 +167,9 @@ def real(cases: Cases, chosen: Any) -> None:
         gap = np.degrees(np.median(Rotation.from_matrix(ours @ theirs.swapaxes(1, 2)).magnitude()))
         before, after = (fsc_at(case, own / "particles.star", 10) for own in (case, out))
         print(
-            f"moved by {degrees} degrees and {angstrom} A | {gap:.2f} degrees from RELION's | FSC at 10 A {before:.3f} to "
-            f"{after:.3f} | stated {summary['resolution_angstrom']} {summary['doubts']} | unfit {summary['unfit_share']}",
+            f"moved by {degrees} degrees and {angstrom} A | {gap:.2f} degrees from RELION's | FSC at 10 A "
+            f"{before:.3f} to {after:.3f} | stated {summary['resolution_angstrom']} {summary['doubts']} | "
+            f"unfit {summary['unfit_share']} | {summary['rounds']} rounds",
             flush=True,
         )
 

@@ -74,7 +74,7 @@ def denoised(
     )
     rough = within(outlines)
     filtered = [shells.filtered(own, rough.factors) for own in rests]
-    choices = [common.supports, *_where_strong(filtered, outlines, grid)]
+    choices = [list(common.supports), *_where_strong(filtered, outlines, grid)]
     return [common, _best(chain([rough], map(within, choices)))]
 
 

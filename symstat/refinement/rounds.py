@@ -19,7 +19,7 @@ from symstat.refinement.fsc import clear_beyond, shared_shell
 from symstat.refinement.half_maps import parts_of
 from symstat.refinement.prior import PosePrior, scatter
 from symstat.refinement.reference import Reference
-from symstat.refinement.search import Fitted, align
+from symstat.refinement.search import Fitted, Reach, align
 
 _TASK_BATCHES = 8  # the map travels with each task
 _LEAST_SIZE = 24
@@ -37,7 +37,7 @@ class State:
     size: int
     priors: list[PosePrior]
     number: int = 0
-    jumps: float = 1.0
+    jumps: float = 0.0
     error_degrees: float = 0.0
     shared_shell: int = 0
 
@@ -107,17 +107,23 @@ class Refinement:
 
     def _aligned(self, reference: Reference, state: State, number: int) -> tuple[Alignment, PosePrior, Fitted, int]:
         """One half set after a round; and the size of the finest band that it used."""
-        half, prior = state.halves[number], state.priors[number]
-        far = state.jumps > thresholds.LEAST_JUMPS or (
-            self.images.relaxed and state.number < thresholds.LEARNING_ROUNDS
-        )
+        half, prior, jumps = state.halves[number], state.priors[number], state.jumps
         if state.number == 0:
-            prior = self._first_prior(reference, half.sample(thresholds.SAMPLE))
+            prior, jumps = self._first_prior(reference, half.sample(thresholds.SAMPLE))
+        learning = state.number < (thresholds.LEARNING_ROUNDS if self.images.relaxed else 2)
+        # A symmetric refinement leaves poses that only the asymmetric part can show to be far off.
+        far = jumps > thresholds.LEAST_JUMPS or (self.images.relaxed and prior.fixed and learning and state.number > 0)
+        search = partial(
+            align,
+            self.images,
+            reference,
+            prior,
+            Reach.FAR if far else Reach.MATES,
+            not learning and (self.images.relaxed or not far),
+        )
         tasks = [half.take(own) for own in split(np.arange(len(half)), _TASK_BATCHES * batch_size(reference.sizes[-1]))]
         label = f"Round {state.number + 1}, half {number + 1}"
-        moved, fitted = map(
-            joined, zip(*self.run.map(partial(align, self.images, reference, prior, far), tasks, label))
-        )
+        moved, fitted = map(joined, zip(*self.run.map(search, tasks, label)))
         contrasts = np.clip(moved.contrasts / max(np.median(moved.contrasts), 0.1), 0.1, 2)
         return (
             replace(moved, contrasts=contrasts),
@@ -126,12 +132,12 @@ class Refinement:
             reference.sizes[-1],
         )
 
-    def _first_prior(self, reference: Reference, sample: Alignment) -> PosePrior:
-        near = align(replace(self.images, choosing=False), reference, PosePrior(), False, sample)[1]
-        if scatter(near.curvatures, near.pulls) < thresholds.FITTED_SCATTER:
-            return PosePrior(fixed=True)
-        far = align(self.images, reference, PosePrior(), True, sample)[1]
-        return PosePrior().fitted(far.curvatures, far.pulls)
+    def _first_prior(self, reference: Reference, sample: Alignment) -> tuple[PosePrior, float]:
+        """And the share of the poses that far starts improve."""
+        near = align(self.images, reference, PosePrior(), Reach.NOTHING, False, sample)[1]
+        far = align(replace(self.images, choosing=False), reference, PosePrior(), Reach.FAR, False, sample)[1]
+        prior = PosePrior(fixed=scatter(near.curvatures, near.pulls) < thresholds.FITTED_SCATTER)
+        return prior.fitted(far.curvatures, far.pulls), float(far.jumped.mean())
 
     def denoised(self, state: State) -> tuple[list[Denoised], State]:
         """The parts of the half maps. Before the first round, the state's size grows until it holds them."""

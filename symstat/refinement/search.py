@@ -7,6 +7,7 @@ steps move them. Near candidates are the present pose under each mate. Far ones 
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from enum import Enum, auto
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -28,8 +29,8 @@ _CACHED_COEFFICIENTS = 20_000  # of the candidates whose derivatives are held at
 
 @dataclass(frozen=True)
 class Fitted:
-    """For N images: the `curvatures` and `pulls` of `PosePrior.fitted`, the standard error of the turn about one axis,
-    and whether a far start won."""
+    """For N images, in any order: the `curvatures` and `pulls` of `PosePrior.fitted`, the standard error of the turn about one axis,
+    and whether it moved beyond the reach of one step."""
 
     curvatures: np.ndarray
     pulls: np.ndarray
@@ -66,13 +67,26 @@ class _Candidates:
         return ranked.take((np.arange(len(firsts)) - firsts < most) & (ranked.nats[firsts] - ranked.nats <= margin))
 
 
+class Reach(Enum):
+    """What is tried beside a step from an image's present pose."""
+
+    NOTHING = auto()
+    MATES = auto()
+    FAR = auto()  # starts round the input pose, and the mates
+
+
 def align(
-    images: Images, reference: Reference, prior: PosePrior, far: bool, alignment: Alignment
+    images: Images, reference: Reference, prior: PosePrior, reach: Reach, trusting: bool, alignment: Alignment
 ) -> tuple[Alignment, Fitted]:
-    """One round of the search, with `far` starts or without."""
-    batches = split(np.arange(len(alignment)), 2 * batch_size(images.grid.size))
-    moved, fitted = zip(*(_Batch(images, reference, prior, alignment.take(own)).search(far) for own in batches))
-    return joined(moved), joined(fitted)
+    """One round of the search. If it is `trusting`, an image that fits well at a sure mate only takes a step."""
+    sure = trusting & (alignment.mate_probabilities > thresholds.SURE) & (alignment.contrasts > thresholds.FITS_WELL)
+    batches = [
+        (rows, own)
+        for chosen, own in ((sure, Reach.NOTHING), (~sure, reach))
+        for rows in split(np.flatnonzero(chosen), 2 * batch_size(images.grid.size))
+    ]
+    moved, fitted = zip(*(_Batch(images, reference, prior, alignment.take(rows)).search(own) for rows, own in batches))
+    return joined(moved).take(np.argsort(np.concatenate([rows for rows, _ in batches]))), joined(fitted)
 
 
 class _Batch:
@@ -86,23 +100,24 @@ class _Batch:
         )
         self._images = reference.whitened(raw, self._grid)
 
-    def search(self, far: bool) -> tuple[Alignment, Fitted]:
+    def search(self, reach: Reach) -> tuple[Alignment, Fitted]:
         sizes, owners, mates = self._reference.sizes, np.arange(len(self._present)), self._present.mates
-        if self._relaxed:
+        choosing = self._relaxed and reach != Reach.NOTHING
+        if choosing:
             owners, mates = np.indices((len(owners), len(self._mates))).reshape(2, -1)
         near = _Candidates.of(owners, mates, self._moves[owners], False)
-        others = self._far_starts(owners, mates, sizes[0]) if far else near.take(owners[:0])
-        for size, finer in zip(sizes, sizes[1:]):
+        far = self._far_starts(owners, mates, sizes[0]) if reach == Reach.FAR else near.take(owners[:0])
+        for size, finer in zip(sizes, sizes[1:]) if choosing or reach == Reach.FAR else ():
             # Coarse detail would only lead a near candidate astray, so it is rated where it is.
-            if far or self._relaxed:
-                rated = replace(self._stepped(near, size), moves=near.moves)
-                most = round(thresholds.FINAL_CANDIDATES * (sizes[-1] / finer) ** 2)
-                both = joined([rated, self._distinct(self._stepped(others, size, 2), size)])
-                both = both.leading(most, thresholds.MARGIN_NATS)
-                near, others = self._with_stand_ins(both)
-        others = self._stepped(others, sizes[-1], 2)
-        near, others = self._with_stand_ins(joined([near, others]))
-        return self._outcome(joined([self._stepped(near, sizes[-1]), others]))
+            rated = replace(self._stepped(near, size), moves=near.moves)
+            both = joined([rated, self._distinct(self._stepped(far, size), size)])
+            most = round(thresholds.FINAL_CANDIDATES * (sizes[-1] / finer) ** 2)
+            near, far = self._with_stand_ins(both.leading(most, thresholds.MARGIN_NATS))
+        near, far = self._with_stand_ins(joined([near, self._stepped(far, sizes[-1])]))
+        moved, fitted = self._outcome(joined([self._stepped(near, sizes[-1]), far]))
+        if reach == Reach.NOTHING:
+            moved = replace(moved, mate_probabilities=self._present.mate_probabilities)
+        return moved, fitted
 
     def _far_starts(self, owners: np.ndarray, mates: np.ndarray, size: int) -> _Candidates:
         """The input pose under each mate, and a ring of turns round it under the best mates."""
@@ -156,20 +171,15 @@ class _Batch:
         )
         covariances = np.linalg.inv(best.curvatures + self._prior.precisions(best.moves**2)[:, :, None] * np.eye(5))
         errors = np.sqrt(np.einsum("nii->ni", covariances)[:, :3].mean(axis=1))
-        jumped = self._travel_angstrom(best.moves - self._moves) > self._reference.typical_angstrom / 4
+        jumped = self._travel_angstrom(best.moves - self._moves) > self._reference.typical_angstrom / 3
         return moved, Fitted(best.curvatures, best.pulls, errors, jumped)
 
-    def _stepped(self, candidates: _Candidates, size: int, steps: int = 1) -> _Candidates:
-        """After Gauss-Newton steps in the band of that size, with the log posterior that the last one promises."""
+    def _stepped(self, candidates: _Candidates, size: int) -> _Candidates:
+        """After a Gauss-Newton step in the band of that size, with the log posterior that it promises."""
         if not len(candidates.owners):
             return candidates
         cut, band = self._grid.band_of(size), self._reference.projector.grid.band_of(size)
-        images = Raw(cut.cut(self._images.spectra), cut.cut(self._images.ctfs), self._images.poses)
-        for _ in range(steps):
-            candidates = self._step(candidates, images, band)
-        return candidates
-
-    def _step(self, candidates: _Candidates, images: Raw, band: Band) -> _Candidates:
+        images = self._images._replace(spectra=cut.cut(self._images.spectra), ctfs=cut.cut(self._images.ctfs))
         owners, moves, prior = candidates.owners, candidates.moves, self._prior
         turns = Rotation.from_rotvec(moves[:, :3])
         poses = turns.as_matrix() @ images.poses[owners] @ self._mates[candidates.mates]

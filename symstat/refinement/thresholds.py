@@ -9,9 +9,9 @@ INTERPOLATION_ERROR = 1e-3  # of the symmetric part's power; both halves have it
 
 # The rounds
 FIRST_ANGSTROM = 8.0  # the resolution of the first maps, which are made again if they reach it
-MOST_ROUNDS, PATIENCE, LEAST_GAIN = 20, 2, 0.01  # it stops when so many rounds gain less in what the halves share
+MOST_ROUNDS, PATIENCE, LEAST_GAIN = 25, 2, 0.015  # it stops when so many rounds gain less in what the halves share
 LEARNING_ROUNDS = 3  # until the halves have an asymmetric part of their own
-LEAST_JUMPS = 0.012  # share of the poses that far starts improve, under which none are tried again
+LEAST_JUMPS = 0.005  # share of the poses that far starts improve, under which none are tried again
 LARGEST_SIZE = 256  # of the maps that poses are fitted to; finer detail adds little to a pose
 PADDING = 1.5
 USED_INFORMATION = 0.97  # about the poses; the finest shells that hold the rest are left out
@@ -21,7 +21,8 @@ SAMPLE = 300  # images of a half set that give the noise and the first prior
 START_DEGREES = 17.0  # from the input pose; twelve such starts reach 25 degrees
 COARSEST_RADII = 0.4  # resolution of the first band over the particle's radius, at which a start reaches 9 degrees
 BAND_RATIO = 1.7
-MARGIN_NATS = 14.0  # behind the best candidate, from which one is dropped
+SURE, FITS_WELL = 0.9999, 0.7  # probability of the mate, and contrast, from which an image is searched no further
+MARGIN_NATS = 12.0  # behind the best candidate, from which one is dropped
 FINAL_CANDIDATES = 6  # in the finest band; a coarser band gets as many as cost the same
 
 # The prior round the input pose is Student's t, as some poses are far worse than most
