@@ -210,9 +210,9 @@ def peer(cases: Cases, chosen: Any) -> None:
         command = f"relion_refine_mpi --i {search}/particles.star --ref {search}/asymmetric_full.mrc --o peer/run "
         command += f"--sym C1 --particle_diameter {diameter} {LOCAL_AUTO_REFINE}"
         timed = f"TIMEFORMAT='%U %S'; {{ time {command} 2>&1; }} 2> peer/time$OMPI_COMM_WORLD_RANK"
-        launch = "mpirun --allow-run-as-root --oversubscribe --mca mpi_yield_when_idle 1 -n 3 bash -c".split()
+        launch = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--mca", "mpi_yield_when_idle", "1", "-n", "3"]
         if not (case / "peer" / "run_class001.mrc").exists():
-            subprocess.run([*launch, timed], cwd=case, check=True, capture_output=True)
+            subprocess.run([*launch, "bash", "-c", timed], cwd=case, check=True, capture_output=True)
         seconds = sum(float(own) for rank in (1, 2) for own in (case / "peer" / f"time{rank}").read_text().split())
         halves = [mrcfile.read(case / "peer" / f"run_half{half}_class001_unfil.mrc") for half in (1, 2)]
         mrcfile.write(case / "peer" / "mean.mrc", sum(halves) / 2, overwrite=True)

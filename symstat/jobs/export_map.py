@@ -19,7 +19,7 @@ from symstat.jobs.refine_poses import Refined
 from symstat.refinement import masks, thresholds
 from symstat.refinement.alignment import Images
 from symstat.refinement.asymmetry import asymmetric_fsc
-from symstat.refinement.fsc import Fsc, coarsest_shared_shell
+from symstat.refinement.fsc import Fsc, coarsest_shared_shell, outline_of
 from symstat.refinement.half_maps import parts_of, whole_maps
 from symstat.refinement.local_resolution import local_resolution
 from symstat.refinement.sharpening import b_factor_angstrom2, sharpened
@@ -54,7 +54,7 @@ class MapExport:
     def run(self, refined: Refined, user_mask: np.ndarray | None) -> FinishedMap:
         grid, entry = self.box.grid, self.finished.entry
         halves = whole_maps(self.work, self.images, refined.fitting)
-        mask = self._mask_round(halves) if user_mask is None else user_mask
+        mask = outline_of(halves, grid, len(self.images.symmetry)) if user_mask is None else user_mask
         fsc = Fsc.of(halves, mask, grid, len(self.images.symmetry), self.seed)
         shared = max(refined.state.shared_shell, coarsest_shared_shell(grid))
         resolution, last = fsc.resolution_angstrom(shared), max(fsc.last_shell(), 2)
@@ -90,11 +90,6 @@ class MapExport:
             entry["asymmetric_resolution_angstrom"] = _rounded(fsc.resolution_angstrom(shared))
         self._add_curves("asymmetric_fsc", fsc, "asymmetric part")
         self._write("asymmetric_mask.mrc", masks.enlarged(mask, self.box.grid.size))
-
-    def _mask_round(self, halves: list[np.ndarray]) -> np.ndarray:
-        grid = self.box.grid
-        first, second = (masks.blurred(own, grid) for own in halves)
-        return masks.softened(masks.body((first + second) / 2, masks.noise_sigma(first, second) / 2**0.5, grid), grid)
 
     def _add_sharpened(self, mean: np.ndarray, mask: np.ndarray, fsc: Fsc, last: int) -> None:
         grid, given = self.box.grid, self.b_factor

@@ -10,8 +10,8 @@ from typing import Sequence
 
 import numpy as np
 
-from symstat.imaging.grid import Grid
-from symstat.refinement import shells, thresholds
+from symstat.imaging.grid import Grid, soft_edge
+from symstat.refinement import masks, shells, thresholds
 
 _RANDOMISED_FROM = 0.8  # of the unmasked FSC
 _SPOILT_SHELLS = 2  # the mask mixes true phases into this many beyond
@@ -62,6 +62,21 @@ class Fsc:
             self.corrected[: last + 1] * (np.arange(last + 1) >= first), shared_shell + _SPOILT_SHELLS, self.independent
         )
         return self.grid.field_angstrom / last if clear else None
+
+
+def outline_of(halves: Sequence[np.ndarray], grid: Grid, order: int) -> np.ndarray:
+    """A soft mask round the density of two half maps, or a wide ball if they have none in common.
+
+    It is drawn from the detail that is mostly signal. One that followed their noise would make that agree.
+    """
+    spectra = [shells.transform(own) for own in halves]
+    curve, coarse = shells.products(*spectra).correlation, masks.coarse_grid(grid)
+    if not clear_beyond(curve, 2, 0.4 / order):
+        return masks.softened(np.zeros((coarse.size,) * 3, bool), grid)
+    last = 3 + int(np.argmax(np.append(curve[3:], 0) < 0.5))
+    factors = soft_edge(np.arange(len(curve)), last + 2, 4)
+    first, second = (masks.blurred(shells.filtered(own, factors, coarse.size), coarse) for own in spectra)
+    return masks.softened(masks.body((first + second) / 2, masks.noise_sigma(first, second) / 2**0.5, grid), grid)
 
 
 def _randomised(spectrum: np.ndarray, first_shell: int, rng: np.random.Generator) -> np.ndarray:

@@ -72,14 +72,15 @@ class Refinement:
         return clear_beyond((found.cross - floor) / (found.power + 1e-30), 2, 0.4 / len(self.images.symmetry))
 
     def converge(self, state: State, name: str, tell: Callable[[Rated], None]) -> tuple[State, bool]:
-        """The best state, and whether the rounds ended because they had stopped gaining."""
+        """The best state, and whether the poses have settled: the rounds gained no more, and left them in one place."""
         best, idle = None, 0
         while True:
             rated, following = self.run.checkpoint(f"{name}-{state.number}", partial(self._round, state, best, idle))
             tell(rated)
             best, idle = self._judged(rated, best, idle)
             if following is None:
-                return replace(best.state, shared_shell=state.shared_shell), idle >= thresholds.PATIENCE
+                settled = idle >= thresholds.PATIENCE and not _wandering(rated.state)
+                return replace(best.state, error_degrees=rated.state.error_degrees), settled
             state = following
 
     def _judged(self, rated: Rated, best: Rated | None, idle: int) -> tuple[Rated, int]:
@@ -88,7 +89,7 @@ class Refinement:
         if best is None or (self.images.relaxed and rated.state.number == 1):
             return rated, 0
         gain = _gain(rated.agreements, best.agreements)
-        return rated if gain > 0 else best, 0 if gain > thresholds.LEAST_GAIN else idle + 1
+        return rated if gain > 0 else best, 0 if gain > thresholds.LEAST_GAIN or rated.state.jumps > thresholds.MANY_JUMPS else idle + 1
 
     def _round(self, state: State, best: Rated | None, idle: int) -> list:
         """The state's rating, and the next state unless this is the last."""
@@ -169,6 +170,12 @@ class Refinement:
     def _size_for(self, shell: float) -> int:
         """A size that has that shell, and a quick FFT."""
         return min(max(8 * int(np.ceil(shell / 4)), _LEAST_SIZE), self.images.grid.size, thresholds.LARGEST_SIZE)
+
+
+def _wandering(state: State) -> bool:
+    """Whether the poses have left the input's, though the map is too blurred to fix them anywhere else."""
+    moved = np.degrees(np.median(np.linalg.norm(np.concatenate([half.turns for half in state.halves]), axis=1)))
+    return bool(min(moved, state.error_degrees) > thresholds.VAGUE_DEGREES)
 
 
 def last_shell(curve: np.ndarray, level: float = 0.1) -> int:

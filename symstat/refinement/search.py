@@ -29,8 +29,8 @@ _CACHED_COEFFICIENTS = 20_000  # of the candidates whose derivatives are held at
 
 @dataclass(frozen=True)
 class Fitted:
-    """For N images, in any order: the `curvatures` and `pulls` of `PosePrior.fitted`, the standard error of the turn about one axis,
-    and whether it moved beyond the reach of one step."""
+    """For N images, in any order: the `curvatures` and `pulls` of `PosePrior.fitted`, the standard error that the
+    image alone leaves in the turn about one axis, and whether it moved beyond the reach of one step."""
 
     curvatures: np.ndarray
     pulls: np.ndarray
@@ -169,7 +169,7 @@ class _Batch:
             mate_probabilities=1 / odds.sum(axis=1),
             contrasts=best.contrasts,
         )
-        covariances = np.linalg.inv(best.curvatures + self._prior.precisions(best.moves**2)[:, :, None] * np.eye(5))
+        covariances = np.linalg.inv(best.curvatures + np.diag(PosePrior().precisions(np.zeros((1, 5)))[0]) / 4)
         errors = np.sqrt(np.einsum("nii->ni", covariances)[:, :3].mean(axis=1))
         jumped = self._travel_angstrom(best.moves - self._moves) > self._reference.typical_angstrom / 3
         return moved, Fitted(best.curvatures, best.pulls, errors, jumped)

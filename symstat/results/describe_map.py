@@ -15,10 +15,10 @@ _MOST_LOST = 0.35  # share of the images that are unfit, or that ended beyond th
 DOUBTS = {
     "unresolved": "The half maps do not agree beyond the resolution that they share. The poses may be too far off for "
     "a local search, or the particles too few.",
-    "lost": "Many particles found no pose near the input's. Their poses are beyond the reach of a local search, or "
-    "they are junk. Refine them globally first.",
-    "unsettled": "The poses were still changing in the last round. They may have been too far off for a local search. "
-    "Refine this result's particles.star again, or refine globally first.",
+    "lost": "Many particles are unfit, or ended over 30° from their input poses, which is beyond the sure reach of a "
+    "local search. If the map looks right, refine this result's fit.star again; if not, refine globally first.",
+    "unsettled": "The poses did not settle. They may be too far off for a local search, or the particles too few to "
+    "align. Refine them globally first.",
 }
 
 
