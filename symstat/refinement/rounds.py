@@ -89,7 +89,10 @@ class Refinement:
         if best is None or (self.images.relaxed and rated.state.number == 1):
             return rated, 0
         gain = _gain(rated.agreements, best.agreements)
-        return rated if gain > 0 else best, 0 if gain > thresholds.LEAST_GAIN or rated.state.jumps > thresholds.MANY_JUMPS else idle + 1
+        return (
+            rated if gain > 0 else best,
+            0 if gain > thresholds.LEAST_GAIN or rated.state.jumps > thresholds.MANY_JUMPS else idle + 1,
+        )
 
     def _round(self, state: State, best: Rated | None, idle: int) -> list:
         """The state's rating, and the next state unless this is the last."""

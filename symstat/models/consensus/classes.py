@@ -7,12 +7,19 @@ from functools import lru_cache
 from typing import NamedTuple, Sequence
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 from scipy.spatial.transform import Rotation
 
 from symstat.imaging.grid import Grid
 from symstat.imaging.projection import Projector
-from symstat.imaging.reconstruction import back_project, empty_sums, filter_map, shell_correlation, solve_map
+from symstat.imaging.reconstruction import (
+    back_project,
+    empty_sums,
+    filter_map,
+    shell_correlation,
+    shell_products,
+    solve_map,
+)
 from symstat.imaging.scaling import weighted
 from symstat.imaging.spectra import Raw
 from symstat.models.consensus import thresholds
@@ -45,9 +52,14 @@ class SymmetricClass:
     sphere: np.ndarray
 
     @staticmethod
-    def of(half_maps: np.ndarray, grid: Grid, threads: int = 1) -> SymmetricClass:
-        agreement = np.clip(shell_correlation(*half_maps), 0, 1)
-        opposite = [Projector(filter_map(volume, agreement), grid, thresholds.PADDING) for volume in half_maps[::-1]]
+    def of(half_maps: np.ndarray, grid: Grid, threads: int = 1, parent: np.ndarray | None = None) -> SymmetricClass:
+        """`parent` has the half maps of the class that this one is a part of.
+
+        Then only the difference is filtered by this class's few images. Otherwise the larger part would win every
+        image, just by its sharper map.
+        """
+        filtered = _filtered(half_maps) if parent is None else _filtered(parent) + _focused(half_maps - parent)
+        opposite = [Projector(volume, grid, thresholds.PADDING) for volume in filtered[::-1]]
         for projector in opposite:
             projector.fourier_volume(True, threads)
         return SymmetricClass(half_maps, opposite, opposite[0].project(_any_poses()).mean(axis=0))
@@ -84,6 +96,25 @@ def symmetric_map(
     sums = empty_sums(grid, thresholds.PADDING)
     back_project(sums, grid, poses, data, weights)
     return solve_map(sums, grid, group.matrices)
+
+
+def _filtered(half_maps: np.ndarray) -> np.ndarray:
+    agreement = np.clip(shell_correlation(*half_maps), 0, 1)
+    return np.array([filter_map(volume, agreement) for volume in half_maps])
+
+
+def drawn_to_peaks(volume: np.ndarray, guide: np.ndarray) -> np.ndarray:
+    """The map where the guide has much of its highest local power."""
+    power = ndimage.gaussian_filter(guide**2, 1.5, truncate=2.5)
+    return volume * (power / (power + np.float32(thresholds.MODE_FOCUS * power.max() + 1e-37)))
+
+
+def _focused(differences: np.ndarray) -> np.ndarray:
+    """Each half's difference map where it is strongest, scaled by shell to predict the other's."""
+    focused = [drawn_to_peaks(own, guide) for own, guide in zip(differences, _filtered(differences))]
+    cross, power, _ = shell_products(focused[0], differences[1]) + shell_products(focused[1], differences[0])
+    factors = ndimage.gaussian_filter1d(cross / (power + 1e-30), 1.0, mode="nearest").clip(0, 2)
+    return np.array([filter_map(volume, factors) for volume in focused])
 
 
 @dataclass(frozen=True)

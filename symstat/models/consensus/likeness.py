@@ -26,6 +26,11 @@ class Likeness(NamedTuple):
     moved: float
     strength: float
 
+    @property
+    def holds_first(self) -> float:
+        """The amplitude of the first map within the second, as they lie: 1 if the second only adds to it."""
+        return self.in_place * (1 + self.strength) / 2
+
 
 def likeness(first: np.ndarray, second: np.ndarray, weights: np.ndarray, grid: Grid, group: PointGroup) -> Likeness:
     """Of two (2, size, size, size) pairs of half maps, with a weight for the amplitude of each shell.

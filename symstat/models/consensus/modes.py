@@ -18,7 +18,7 @@ from symstat.imaging.reconstruction import filter_map, shell_products
 from symstat.imaging.scaling import weighted
 from symstat.imaging.spectra import Whitened
 from symstat.models.consensus import thresholds
-from symstat.models.consensus.classes import dots, symmetric_map
+from symstat.models.consensus.classes import dots, drawn_to_peaks, symmetric_map
 from symstat.symmetry import PointGroup
 
 
@@ -81,10 +81,7 @@ class ModeSearch:
             step = ndimage.gaussian_filter(
                 (mapped - np.float32(thresholds.MODE_SHIFT) * mode) * self.support, blur_voxels
             )
-            if mode.any():
-                power = ndimage.gaussian_filter(step**2, 1.5, truncate=2.5)
-                step *= power / (power + np.float32(thresholds.MODE_FOCUS * power.max() + 1e-37))
-            mode = self._beyond_filtering(step)
+            mode = self._beyond_filtering(drawn_to_peaks(step, step) if mode.any() else step)
             mode /= np.linalg.norm(mode) + np.float32(1e-30)
             amounts = self._scores(images, mode).products
         return mode

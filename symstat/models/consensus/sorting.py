@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Sequence
+from typing import NamedTuple, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -22,6 +22,7 @@ from symstat.models.consensus.classes import DetailMixture, Match, SymmetricClas
 from symstat.models.consensus.likeness import likeness
 from symstat.models.consensus.modes import ModeSearch
 from symstat.models.consensus.nuisances import NUISANCES, SymmetricModel, estimate_prior_variances, fit_images
+from symstat.models.consensus.peaks import two_peaks_nats
 from symstat.symmetry import PointGroup
 from symstat.workers import thread_map
 
@@ -69,6 +70,13 @@ class _State:
         return sum(int((own == label).sum()) for own in self.labels)
 
 
+class _Parent(NamedTuple):
+    """The images and the half maps of a class that is being split."""
+
+    members: np.ndarray
+    half_maps: np.ndarray
+
+
 class Sorting:
     """Learns a sorter from the images of both half sets, which are held in memory."""
 
@@ -102,7 +110,9 @@ class Sorting:
                 labels = [own.copy() for own in state.labels]
                 for own, leaving in zip(labels, apart):
                     own[np.flatnonzero(own == label)[leaving]] = count
-                grown = self._settled(labels, state)
+                grown = self._settled(
+                    labels, state, _Parent(state.members[label], state.sorter.classes[label].half_maps)
+                )
                 if len(grown.sorter.classes) > count:
                     state = grown
                     continue
@@ -122,25 +132,25 @@ class Sorting:
         support = soft_edge(gaps * grid.pixel_angstrom, 25 + 2 * grid.pixel_angstrom, 2 * grid.pixel_angstrom)
         return ModeSearch(halves, volume, support, grid, self._group).split(self._rng)
 
-    def _settled(self, labels: list[np.ndarray], before: _State | None = None) -> _State:
+    def _settled(self, labels: list[np.ndarray], before: _State | None = None, parent: _Parent | None = None) -> _State:
         """Maps from the labels and labels from the maps, in turn. A class that dwindles is dropped."""
         state = before
         for _ in range(thresholds.MOST_ROUNDS):
             sizes = np.minimum(*(np.bincount(own + 1, minlength=thresholds.MOST_CLASSES + 1)[1:] for own in labels))
             kept = [label for label, size in enumerate(sizes) if 2 * size >= self._least or label == sizes.argmax()]
             members = [np.concatenate(labels) == label for label in kept]
-            state = self._round(members, state)
+            state = self._round(members, state, parent)
             labels = state.labels
             if all(_alike(own, np.concatenate(labels) == label) for label, own in enumerate(members)):
                 break
         assert state is not None
         return state
 
-    def _round(self, members: list[np.ndarray], before: _State | None) -> _State:
+    def _round(self, members: list[np.ndarray], before: _State | None, parent: _Parent | None) -> _State:
         """`members` marks each class's images, of both half sets end to end. One that has hardly changed is kept."""
         old = [] if before is None else list(zip(before.members, before.sorter.classes, zip(*before.matches)))
         kept = [next((own for own in old if _alike(own[0], chosen)), None) for chosen in members]
-        classes = [own[1] if own else self._class_of(chosen) for own, chosen in zip(kept, members)]
+        classes = [own[1] if own else self._class_of(chosen, parent) for own, chosen in zip(kept, members)]
         if before is None or (len(members) == 1 and not kept[0]):
             errors = self._errors(classes[0], np.flatnonzero(members[0][: len(self._halves[0].poses)]))
         else:
@@ -161,13 +171,14 @@ class Sorting:
         members = [own[0] if own else chosen for own, chosen in zip(kept, members)]
         return _State(sorter, members, [sorter.labels(own) for own in matches], matches)
 
-    def _class_of(self, members: np.ndarray) -> SymmetricClass:
+    def _class_of(self, members: np.ndarray, parent: _Parent | None) -> SymmetricClass:
         def half_map(task: tuple[Raw, np.ndarray]) -> np.ndarray:
             spectra, ctfs, poses = (values[task[1]] for values in task[0])
             return symmetric_map(weighted(spectra, ctfs), ctfs**2, poses, self._grid, self._group)
 
         tasks = list(zip(self._halves, np.split(members, [len(self._halves[0].poses)])))
-        return SymmetricClass.of(np.array(thread_map(half_map, tasks, self._threads)), self._grid, self._threads)
+        whole = parent.half_maps if parent and parent.members[members].mean() > 0.5 else None
+        return SymmetricClass.of(np.array(thread_map(half_map, tasks, self._threads)), self._grid, self._threads, whole)
 
     def _errors(self, largest: SymmetricClass, rows: np.ndarray) -> SymmetricModel:
         """The noise and the priors of the nuisances, from some of the largest class's images in the first half."""
@@ -200,6 +211,7 @@ class Sorting:
                     own.moved > max(thresholds.SAME_MAP, own.in_place + thresholds.MOVED_BETTER) for own in found
                 )
                 akin = found[0].in_place > thresholds.SAME_POSE and max(found[0][:2]) > thresholds.SAME_PROTEIN
+                akin = akin or found[0].holds_first > thresholds.CONTAINED
                 if akin and found[0].strength > thresholds.WEAKER and not misplaced:
                     accepted.append(label)
         numbers[accepted] = np.arange(len(accepted)) + 1
@@ -208,26 +220,22 @@ class Sorting:
     def _named(self, state: _State) -> Sorter:
         numbers = self._conformations(state)
         pairs = combinations(np.flatnonzero(numbers), 2)
-        distinct = numbers.max() > 1 and all(self._has_valley(state, *pair) for pair in pairs)
+        distinct = numbers.max() > 1 and all(self._are_two(state, *pair) for pair in pairs)
         return replace(state.sorter, conformations=numbers, distinct=distinct)
 
-    def _has_valley(self, state: _State, first: int, second: int) -> bool:
-        """Whether, on the line from one class's map to the other's, fewer images lie between them than at either."""
-        places = []
+    def _are_two(self, state: _State, first: int, second: int) -> bool:
+        """Whether, on the line from one class's map to the other's, the particles lie at two places and not between."""
+        places, variances = [], []
         for half, (labels, matches) in enumerate(zip(state.labels, state.matches)):
             rows, (start, end) = np.isin(labels, (first, second)), (matches[own] for own in (first, second))
             gap = [state.sorter.classes[own].opposite[half].project(start.fit.poses[rows]) for own in (first, second)]
             step = weighted(gap[1] - gap[0], start.fit.ctfs[rows])
-            places.append((end.log_likelihoods - start.log_likelihoods)[rows] / (dots(step, step) + 1e-30))
-        place, won = (
-            np.concatenate(places),
-            np.concatenate([own[np.isin(own, (first, second))] for own in state.labels]),
-        )
+            variances.append(1 / (dots(step, step) + 1e-30))
+            places.append((end.log_likelihoods - start.log_likelihoods)[rows] * variances[-1])
+        place, labels = np.concatenate(places), np.concatenate(state.labels)
+        won = labels[np.isin(labels, (first, second))]
         ends = np.array([np.median(place[won == own]) for own in (first, second)])
-        centres = ends[0] + np.array([0, 0.4, 0.5, 0.6, 1]) * (ends[1] - ends[0])
-        counts = (np.abs(place - centres[:, None]) < abs(ends[1] - ends[0]) / 6).sum(axis=1)
-        peak, valley = counts[[0, -1]].min(), counts[1:-1].min()
-        return bool(peak - valley > thresholds.VALLEY_Z * np.sqrt(peak + valley) and valley < 0.75 * peak)
+        return two_peaks_nats(place, np.concatenate(variances), ends) > thresholds.TWO_PEAKS_NATS
 
 
 def _alike(members: np.ndarray, others: np.ndarray) -> bool:

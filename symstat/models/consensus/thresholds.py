@@ -36,5 +36,6 @@ COPY_IMAGES = 6000  # times their copies
 # What a class is, beside the largest
 WEAKER = 0.5  # of its power; less is a blur of wrong poses
 SAME_PROTEIN, SAME_POSE = 0.5, 0.3  # likeness at best and in place; other proteins and flipped maps stay under 0.3
+CONTAINED = 0.7  # of the largest class's map, in one that has much added, such as a coat
 SAME_MAP, MOVED_BETTER = 0.9, 0.05
-VALLEY_Z = 3.0  # fewer images between two conformations than at either, or they are one that flexes
+TWO_PEAKS_NATS = 5.0  # for two conformations over one that flexes
