@@ -33,6 +33,7 @@ class SymstatSymmetryWizard(Wizard):
             protocols.SymstatProtExploreAsymmetry,
             protocols.SymstatProtSubunitStates,
             protocols.SymstatProtAlignSymmetry,
+            protocols.SymstatProtRefineMap,
         )
     ]
 

@@ -67,7 +67,7 @@ def reconstruct(star, symbol, cwd, options=("--ctf",)):
         return mrcfile.read(f"{folder}/map.mrc")
 
 
-def run_steps(out, without=()):
+def run_steps(out, without=("symstat refine",)):
     """A result's printed commands, but for the steps that hold one of those words."""
     for _, commands in read_steps(out):
         if not any(word in commands for word in without):

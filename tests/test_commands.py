@@ -146,7 +146,8 @@ def test_images_without_noise_get_a_warning(tmp_path):
 
 def test_demo_finds_its_own_feature(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path), "--quiet"]) == 0
-    assert capsys.readouterr().out.split()[-1] == str(tmp_path / "locate" / "report.html")
+    assert capsys.readouterr().out.split()[-1] == str(tmp_path / "refine" / "sharpened.mrc")
+    assert StoredResult(tmp_path / "refine").summary["asymmetric_resolution_angstrom"]
     assert (tmp_path / "classes.png").read_bytes().startswith(b"\x89PNG")
     truth, (site,) = np.load(tmp_path / "particles" / "truth.npz"), StoredResult(tmp_path / "locate").summary["sites"]
     assert np.linalg.norm(truth["group"] @ truth["site"] - site["position_angstrom"], axis=1).min() < 5

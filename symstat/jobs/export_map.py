@@ -57,7 +57,7 @@ class MapExport:
         mask = outline_of(halves, grid, len(self.images.symmetry)) if user_mask is None else user_mask
         fsc = Fsc.of(halves, mask, grid, len(self.images.symmetry), self.seed)
         shared = max(refined.state.shared_shell, coarsest_shared_shell(grid))
-        resolution, last = fsc.resolution_angstrom(shared), max(fsc.last_shell(), 2)
+        resolution, last = fsc.resolution_angstrom(coarsest_shared_shell(grid)), max(fsc.last_shell(), 2)
         doubts = doubts_about(refined.state, refined.converged, np.concatenate(refined.fit), resolution)
         entry.update(
             resolution_angstrom=None if doubts else _rounded(resolution),

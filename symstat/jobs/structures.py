@@ -15,7 +15,7 @@ from symstat.results.folder import StoredResult
 from symstat.symmetry import PointGroup
 from symstat.symmetry.frames import frame_change
 from symstat.symmetry.representations import multiplication_table
-from symstat.symmetry.subgroups import as_point_group, cosets_of
+from symstat.symmetry.subgroups import as_point_group, cosets_of, numbers_within, relaxed_subgroup
 
 log = logging.getLogger(__name__)
 
@@ -37,24 +37,13 @@ class Structure:
     relaxed_from: str | None = None
 
 
-def numbers_within(larger: PointGroup, matrices: np.ndarray) -> np.ndarray | None:
-    """The indices of those operators in the group, or None if it lacks one."""
-    gaps = np.abs(matrices[:, None] - larger.matrices).max(axis=(2, 3))
-    return np.sort(gaps.argmin(axis=1)) if gaps.min(axis=1).max() < 1e-3 else None
-
-
 def given_structure(particles: Particles, group: PointGroup, relax: str | None) -> tuple[Structure, PointGroup]:
     """All particles in their own frame; and the largest group that they have, at least roughly."""
     whole = Structure("all particles", np.arange(len(particles)), group)
     if relax is None:
         return whole, group
     larger = PointGroup.parse(symbol_for_source(relax, particles.source))
-    subgroup = numbers_within(larger, group.matrices)
-    if subgroup is None or larger.order == group.order:
-        raise InputError(
-            f"--relax must name a larger group that holds the axes of {group}, and {larger} does not. For a subgroup "
-            f"on its axes, write --sym {larger}:{group.family}{group.fold if group.family in 'CD' else ''}."
-        )
+    subgroup = relaxed_subgroup(larger, group)
     return replace(whole, mates=larger.matrices[cosets_of(larger, subgroup)[:, 0]], relaxed_from=larger.symbol), larger
 
 

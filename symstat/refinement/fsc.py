@@ -96,13 +96,13 @@ def clear_beyond(correlation: np.ndarray, first: int, independent: float) -> boo
 
 
 def coarsest_shared_shell(grid: Grid) -> int:
-    return max(int(grid.field_angstrom / thresholds.COARSEST_SHARED_ANGSTROM), 2)
+    return max(min(int(grid.field_angstrom / thresholds.COARSEST_SHARED_ANGSTROM), grid.size // 4), 2)
 
 
 def shared_shell(asymmetric: shells.Products, images: int, grid: Grid) -> int:
     """How many shells of an asymmetric part are enough to learn the mates afresh, from that many images in a half."""
-    least = min(coarsest_shared_shell(grid), grid.size // 2 - 1)
-    most = max(min(int(grid.field_angstrom / thresholds.FINEST_SHARED_ANGSTROM), grid.size // 2 - 1), least)
+    least = coarsest_shared_shell(grid)
+    most = max(min(int(grid.field_angstrom / thresholds.FINEST_SHARED_ANGSTROM), grid.size // 4), least)
     signal = asymmetric.cross.clip(0) / np.maximum(asymmetric.power - asymmetric.cross, 1e-3 * asymmetric.power + 1e-30)
     chi_squares = np.cumsum((signal * shells.voxel_counts(len(signal)))[: most + 1]) / images
     return int(

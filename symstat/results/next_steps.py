@@ -14,6 +14,7 @@ from symstat.results.relion_project import RelionProject, Step
 from symstat.results.relion_steps import relion_steps
 
 NEXT_STEPS = "next_steps.txt"
+_REFINED = ("explore", "locate", "relax", "subunits", "align")
 
 
 def read_steps(folder: Path) -> list[tuple[str, str]]:
@@ -34,9 +35,18 @@ def add_next_steps(result: Result, particles: Particles, stacks: ImageStacks, ou
         steps = _steps_of_alignment(result, particles, out.absolute()) if result.job == "align" else []
     if result.summary.get("conformations"):
         steps.append(_conformation_step(result))
+    if result.job in _REFINED and not result.summary.get("fitting_symmetry") and (steps or result.job == "explore"):
+        steps.insert(int(result.job == "align"), _refine_step(out))
     if steps:
         text = "\n\n".join("\n".join([f"# {words}", *commands]) for words, commands in steps) + "\n"
         result.texts[NEXT_STEPS] = text.encode(errors="surrogateescape")
+
+
+def _refine_step(out: Path) -> Step:
+    command = shlex.join(["symstat", "refine", str(out.absolute()), "--out", f"{out.absolute()}_refined"])
+    return Step(
+        "Refine the poses at full size, for a sharpened map of each kind of particle, with its resolution.", [command]
+    )
 
 
 def _steps_of_finding(result: Result, particles: Particles, stacks: ImageStacks, out: Path) -> list[Step]:
@@ -75,7 +85,7 @@ def _conformation_step(result: Result) -> Step:
     # After an asymmetric finding these files hold the chosen mates, which a refinement with symmetry would discard.
     symmetry = "in C1, with local searches only" if "mask.mrc" in result.images else f"in {result.summary['symmetry']}"
     return Step(
-        f"For a map of each conformation, refine its particles alone {symmetry}: conformation1.star with "
+        f"In another program, refine each conformation's particles alone {symmetry}: conformation1.star with "
         "conformation1_full.mrc as the reference, and so on.",
         [],
     )

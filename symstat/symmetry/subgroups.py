@@ -56,3 +56,21 @@ def as_point_group(group: PointGroup, subgroup: np.ndarray) -> tuple[PointGroup,
     symbol = f"C{fold}" if order == fold else f"D{fold}" if order == 2 * fold else {12: "T", 24: "O", 60: "I2"}[order]
     standard = PointGroup.parse(symbol)
     return standard, frame_change(own, standard)
+
+
+def numbers_within(group: PointGroup, matrices: np.ndarray) -> np.ndarray | None:
+    """The sorted indices of (H, 3, 3) operators in the group, or None if it lacks one."""
+    gaps = np.abs(matrices[:, None] - group.matrices).max(axis=(2, 3))
+    return np.sort(gaps.argmin(axis=1)) if gaps.min(axis=1).max() < 1e-3 else None
+
+
+def relaxed_subgroup(larger: PointGroup, group: PointGroup) -> np.ndarray:
+    """The group's operators in the larger one that a user has named."""
+    subgroup = numbers_within(larger, group.matrices)
+    if subgroup is None or larger.order == group.order:
+        kind = f"{group.family}{group.fold if group.family in 'CD' else ''}"
+        raise InputError(
+            f"--relax must name a larger group that holds the axes of {group}, and {larger} does not. For a subgroup "
+            f"on its axes, give --sym as {larger}:{kind}."
+        )
+    return subgroup

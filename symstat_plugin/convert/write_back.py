@@ -46,6 +46,7 @@ class Changes:
     """What a job found for each row of its result. `obsolete` attributes are those of an earlier, similar job.
 
     The `frame` changes before the operators act. Only the `wanted` rows are written, or all if that is None.
+    (N, 4, 4) `matrices` take the place of the particles' own.
     """
 
     ids: np.ndarray
@@ -56,6 +57,7 @@ class Changes:
     obsolete: Sequence[str] = ()
     frame: FrameChange | None = None
     wanted: np.ndarray | None = None
+    matrices: np.ndarray | None = None
 
     @property
     def rows(self) -> np.ndarray:
@@ -76,7 +78,7 @@ def changed_particles(source: Any, changes: Changes) -> Iterator[tuple[int, Any]
         row = rows.get(particle.getObjId())
         if row is None:
             continue
-        matrix = particle.getTransform().getMatrix()
+        matrix = particle.getTransform().getMatrix() if changes.matrices is None else changes.matrices[row]
         if changes.frame is not None:
             matrix = changes.frame.applied(matrix, row)
         set_matrix(particle, factors[operators[row]] @ matrix)

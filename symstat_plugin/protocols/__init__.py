@@ -6,6 +6,7 @@ from symstat_plugin.protocols.cluster import SymstatProtClusterOrientations
 from symstat_plugin.protocols.explore import SymstatProtExploreAsymmetry
 from symstat_plugin.protocols.importing import SymstatProtImportParticles
 from symstat_plugin.protocols.locate import SymstatProtLocateFeatures
+from symstat_plugin.protocols.refine import SymstatProtRefineMap
 from symstat_plugin.protocols.relax import SymstatProtRelaxSymmetry
 from symstat_plugin.protocols.simulate import SymstatProtSimulateParticles
 from symstat_plugin.protocols.statistics import SymstatProtOrientationStatistics
@@ -19,6 +20,7 @@ __all__ = [
     "SymstatProtImportParticles",
     "SymstatProtLocateFeatures",
     "SymstatProtOrientationStatistics",
+    "SymstatProtRefineMap",
     "SymstatProtRelaxSymmetry",
     "SymstatProtSimulateParticles",
     "SymstatProtSubunitStates",

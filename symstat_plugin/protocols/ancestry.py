@@ -9,21 +9,27 @@ _RECENTRED = ("outputSubparticles", "outputExtracted")
 _MOST_RUNS = 100
 
 
+def origin_of(pointer: Any, project: Any) -> tuple[Any, str | None]:
+    """The run that made what an input points at, or None; and the name of that output."""
+    if pointer is None or pointer.getObjValue() is None:
+        return None, None
+    target = pointer.getObjValue()
+    if hasattr(target, "iterOutputAttributes"):
+        return target, pointer.getExtended()
+    parent = target.getObjParentId()  # it points at the set itself
+    return project.getProtocol(parent) if project and parent else None, target.getLastName()
+
+
 def inherited_symmetry(pointer: Any, project: Any) -> str | None:
     """That of the nearest run which has one, through runs that only pass the particles on."""
     for _ in range(_MOST_RUNS):
-        if pointer is None or pointer.getObjValue() is None:
-            return None
-        run, output = pointer.getObjValue(), pointer.getExtended()
-        if not hasattr(run, "iterOutputAttributes"):  # it points at the set itself
-            parent, output = run.getObjParentId(), run.getLastName()
-            run = project.getProtocol(parent) if project and parent else None
+        run, output = origin_of(pointer, project)
         if run is None or output in _RECENTRED:
             return None
         result = run.stored_result() if hasattr(run, "stored_result") else None
         if result and output == "outputStandardParticles":
             return str(result.summary["true_symmetry"])
-        if result and "candidates" in result.summary:  # the run sought the group, and moved the poses to its axes
+        if result and ("candidates" in result.summary or result.job == "refine"):  # the poses are on that group's axes
             return str(result.summary["symmetry"])
         symbol = run.getAttributeValue("symmetryGroup", None) or run.getAttributeValue("recordedSymmetry", None)
         if isinstance(symbol, str) and symbol.strip():

@@ -102,6 +102,10 @@ def add_imaging(form: Any) -> None:
         "The map of the refinement, whose projections are subtracted from the images. Empty: it is reconstructed "
         "from the particles.",
     )
+    add_contrast(form)
+
+
+def add_contrast(form: Any) -> None:
     advanced(
         form,
         "contrast",

@@ -8,6 +8,7 @@ from typing import Any
 from symstat.report.verdict import verdict
 
 _OUTPUTS = {"unfit.star": "outputUnfit", "fit.star": "outputParticles", "particles.star": "outputParticles"}
+_OUTPUTS["sharpened.mrc"] = "outputSharpenedVolume"
 _FILE = re.compile(rf"(?<![\w/.-])({'|'.join(map(re.escape, _OUTPUTS))})")
 _ALIGN = re.compile(r"`symstat align[^`]*`|(?<=Run )align\b")
 _MOST_LINES = 12

@@ -7,6 +7,7 @@ from symstat_plugin.viewers.results import (
     SymstatExploreViewer,
     SymstatLocateViewer,
     SymstatOrientationsViewer,
+    SymstatRefineViewer,
     SymstatRelaxViewer,
     SymstatSubunitsViewer,
 )
@@ -17,6 +18,7 @@ __all__ = [
     "SymstatExploreViewer",
     "SymstatLocateViewer",
     "SymstatOrientationsViewer",
+    "SymstatRefineViewer",
     "SymstatRelaxViewer",
     "SymstatSubunitsViewer",
 ]

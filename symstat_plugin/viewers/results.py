@@ -32,6 +32,7 @@ from symstat_plugin.protocols import (
     SymstatProtExploreAsymmetry,
     SymstatProtLocateFeatures,
     SymstatProtOrientationStatistics,
+    SymstatProtRefineMap,
     SymstatProtRelaxSymmetry,
     SymstatProtSubunitStates,
 )
@@ -207,3 +208,10 @@ class SymstatExploreViewer(ResultViewer):
 
     _label = "explored asymmetry"
     _targets: ClassVar[list[type]] = [SymstatProtExploreAsymmetry]
+
+
+class SymstatRefineViewer(ResultViewer):
+    """The resolution, the FSC curves, and the sharpened map with its local resolution."""
+
+    _label = "refined map"
+    _targets: ClassVar[list[type]] = [SymstatProtRefineMap]

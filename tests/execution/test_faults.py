@@ -18,6 +18,7 @@ JOBS = {
     "locate": ["--sym", "D3"],
     "relax": ["--sym", "D3"],
     "subunits": ["--sym", "D3", "--site", 70, 40, 80],
+    "refine": ["--sym", "C1", "--relax", "D3"],
 }
 
 
@@ -60,6 +61,7 @@ def test_threads_change_nothing(simulated, unbroken, tmp_path, job):
         ("locate", ["symmetric-1", "site-1"]),
         ("relax", ["structure", "final"]),
         ("subunits", ["states", "census"]),
+        ("refine", ["map1-first-mates", "map1-round-1"]),
     ],
 )
 def test_a_kill_and_an_interrupt_resume(simulated, unbroken, tmp_path, job, checkpoints):

@@ -77,6 +77,11 @@ def located(project, imported):
 
 
 @pytest.fixture(scope="session")
+def refined(project, located):
+    return finished(project, protocols.SymstatProtRefineMap, inputParticles=(located, "outputParticles"))
+
+
+@pytest.fixture(scope="session")
 def relaxed(project, located):
     """Only as far as C2, from particles that already carry the probabilities of another job."""
     values = {"symmetryGroup": "D3", "resolution": 27.5, "targetSymmetry": "C2"}

@@ -22,12 +22,13 @@ from symstat_plugin.protocols import SymstatProtExploreAsymmetry as Explore
 from symstat_plugin.protocols import SymstatProtImportParticles as Import
 from symstat_plugin.protocols import SymstatProtLocateFeatures as Locate
 from symstat_plugin.protocols import SymstatProtOrientationStatistics as Statistics
+from symstat_plugin.protocols import SymstatProtRefineMap as Refine
 from symstat_plugin.protocols import SymstatProtRelaxSymmetry as Relax
 from symstat_plugin.protocols import SymstatProtSimulateParticles as Simulate
 from symstat_plugin.protocols import SymstatProtSubunitStates as Subunits
 
 pytestmark = pytest.mark.usefixtures("in_project")
-ALL = [Simulate, Import, Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore, Align]
+ALL = [Simulate, Import, Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore, Align, Refine]
 
 
 def test_scipion_finds_everything():
@@ -45,6 +46,7 @@ def test_scipion_finds_everything():
         "symstat-subunits",
         "symstat-explore",
         "symstat-align",
+        "symstat-refine",
     }
 
 
@@ -63,7 +65,7 @@ def test_discovery_loads_no_compiler_or_solver():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("kind", [Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore, Align])
+@pytest.mark.parametrize("kind", [Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore, Align, Refine])
 def test_only_particles_and_symmetry_are_asked_for(project, imported, kind):
     run = new_run(project, kind, inputParticles=(imported, "outputParticles"), symmetryGroup="d3")
     shown = dict(run.getDefinition().getSection("Input").iterParams())
@@ -82,7 +84,9 @@ def another_value(param, value):
     return (value or 0) + 1
 
 
-@pytest.mark.parametrize("kind", [Simulate, Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore, Align])
+@pytest.mark.parametrize(
+    "kind", [Simulate, Statistics, Cluster, Classes, Locate, Relax, Subunits, Explore, Align, Refine]
+)
 def test_every_field_reaches_the_command(project, classified, located, kind):
     """Each changes the command line, which the command reads back as the same options."""
     source = {} if kind is Simulate else {"inputParticles": (classified, "outputParticles")}
@@ -107,7 +111,7 @@ def test_every_field_reaches_the_command(project, classified, located, kind):
         anew.update({"extractImages": True} if param.condition.get() == "extractImages" else {})
         anew.update({"asymmetry": 2} if name in ("share", "coupling") else {})
         anew.update({f"site{axis}": 9 for axis in "XYZ"} if kind is Subunits and name.startswith("site") else {})
-        value = 16 if name == "extractBox" else value
+        value = {"extractBox": 16, "bFactor": -50}.get(name, value)
         run = new_run(project, kind, **{**fixed, **anew, name: value})
         assert line(run) != line(new_run(project, kind, **fixed, **anew)), name
         job = ["simulate"] if kind is Simulate else [run._job, "particles.star"]
@@ -141,6 +145,8 @@ def test_every_field_reaches_the_command(project, classified, located, kind):
         (Simulate, {"asymmetry": 1, "siteX": 2}, '"Direction of the protein" places a bound protein'),
         (Subunits, {"siteX": 20}, '"Site" needs x, y and z'),
         (Subunits, {"extractImages": True, "extractBox": 64}, '"Extracted box" is larger'),
+        (Refine, {"relaxedSymmetry": "C6"}, '"Relax from" must name a larger group that holds the axes of D3'),
+        (Refine, {"bFactor": 80}, '"B-factor" must be between -2000 and 0'),
         (Simulate, {"boxSize": 33}, '"Box" must be an even number'),
         (Import, {"particlesFile": "absent.star"}, "There is no file 'absent.star'"),
     ],

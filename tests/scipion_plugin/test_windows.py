@@ -72,7 +72,7 @@ def click_class(window, number):
 
 
 @pytest.mark.parametrize(
-    "name", ["described", "clustered", "classified", "located", "relaxed", "with_states", "aligned"]
+    "name", ["described", "clustered", "classified", "located", "relaxed", "with_states", "aligned", "refined"]
 )
 def test_each_viewer_shows_each_figure(screen, request, name):
     run = request.getfixturevalue(name)

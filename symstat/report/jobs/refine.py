@@ -12,7 +12,7 @@ from symstat.results.describe_map import DOUBTS
 def _verdict(summary: dict[str, Any]) -> str:
     main, *others = summary["maps"]
     lines = _main_map(main, bool(others or summary["too_small"]))
-    lines += [f"Map {own['number']}, {own['label']}, in {own['folder']}/: {_in_short(own)}." for own in others]
+    lines += [f"Map {own['number']}, {own['label']}: {_in_short(own)}." for own in others]
     if small := summary["too_small"]:
         names = listed([f"{own['label']} ({counted(own['particles'], 'particle')})" for own in small])
         lines.append(f"Too few for a map: {names}. They keep their poses.")
