@@ -67,9 +67,9 @@ def reconstruct(star, symbol, cwd, options=("--ctf",)):
         return mrcfile.read(f"{folder}/map.mrc")
 
 
-def run_steps(out, without=("symstat refine",)):
-    """A result's printed commands, but for the steps that hold one of those words."""
+def run_steps(out, without=()):
+    """A result's printed commands for other programs, but for the steps that hold one of those words."""
     for _, commands in read_steps(out):
-        if not any(word in commands for word in without):
+        if not any(word in commands for word in ("symstat refine", *without)):
             done = subprocess.run(["sh", "-ec", commands], cwd="/", capture_output=True, text=True)
             assert done.returncode == 0, commands + done.stderr[:2000]

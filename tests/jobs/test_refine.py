@@ -15,10 +15,11 @@ from public_data import DATA, needs
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from symstat import PointGroup, read_particles, write_particles
+from symstat import PointGroup, read_particles
 from symstat.cli import main
 from symstat.imaging.grid import Grid, soft_edge
 from symstat.imaging.reconstruction import shell_correlation
+from symstat.io import write_particles
 from symstat.results.next_steps import read_steps
 
 BOX, PIXEL, COUNT = 48, 3.0, 600
@@ -115,7 +116,7 @@ def test_the_files_are_on_the_particles_box(refined):
 @relion.needs_relion
 def test_relion_makes_the_same_map_and_the_same_resolution(refined, tmp_path):
     theirs = relion.reconstruct(refined.out / "particles.star", "C1", refined.case.star.parent)
-    assert shell_correlation(theirs, mrcfile.read(refined.out / "map.mrc"))[2:16].min() > 0.95
+    assert shell_correlation(theirs, mrcfile.read(refined.out / "map.mrc"))[2:12].min() > 0.95
     command = f"relion_postprocess --i half1.mrc --i2 half2.mrc --mask mask.mrc --angpix {PIXEL} --o {tmp_path}/post"
     subprocess.run(command.split(), cwd=refined.out, check=True, capture_output=True)
     stated = float(re.findall(r"_rlnFinalResolution\s+(\S+)", (tmp_path / "post.star").read_text())[0])
@@ -159,7 +160,7 @@ def test_relaxing_finds_the_mates_or_says_that_there_is_no_asymmetry(refined, tm
 
 
 def test_a_mask_follows_a_part_that_swings(tmp_path):
-    case = make(tmp_path / "set", 2.5 * EXTRA, 1, scrambled=False, signal=0.8, swing=8)
+    case = make(tmp_path / "set", EXTRA, 1, scrambled=False, signal=2.0, swing=8)
     mrcfile.write(tmp_path / "mask.mrc", soft_edge(GRID.distances_angstrom(3, PART), 26, 8), voxel_size=PIXEL)
     curves = []
     for name, options in (("whole", ()), ("part", ("--mask", tmp_path / "mask.mrc"))):

@@ -31,10 +31,10 @@ def test_shell_sums_are_the_plain_ones():
 
 
 def test_a_sharp_mask_does_not_raise_the_corrected_curve():
-    signal = 30 * protein(2500)
-    halves, sharp = [signal + 0.1 * noise(seed) for seed in (1, 2)], (noise(3) > 0) * BALL
-    found, fair = (Fsc.of(halves, mask, GRID, 1, 0) for mask in (sharp, BALL))
-    assert found.masked[24:].min() > 0.5 and abs(found.corrected[24:].mean()) < 0.2 and fair.last_shell() < 20
+    """The halves share only coarse shells, and the mask's edges spread those over the finer ones."""
+    signal, mask = shells.filtered(shells.transform(noise(0)), np.ones(9)), np.float32(protein(2000, 4) > 0) * BALL
+    found = Fsc.of([signal + 0.1 * noise(seed) for seed in (1, 2)], mask, GRID, 1, 0)
+    assert found.masked[12:18].mean() > 0.4 and abs(found.corrected[12:18].mean()) < 0.143
 
 
 def test_the_b_factor_is_the_one_that_blurred_the_map():

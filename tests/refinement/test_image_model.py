@@ -11,7 +11,8 @@ from scipy.spatial.transform import Rotation
 from symstat import InputError, read_particles
 from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
-from symstat.imaging.reconstruction import ball_mask, shell_correlation
+from symstat.imaging.projection import Projector
+from symstat.imaging.reconstruction import ball_mask, shell_correlation, shell_products
 from symstat.io import require_images
 from symstat.io.aberrations import read_aberrations, unapplied_terms
 from symstat.jobs.refine_images import store_images
@@ -65,8 +66,25 @@ def test_each_term_acts_as_in_relion(projected, tmp_path, name):
     ours, without = (
         shell_correlation(our_map(star, tmp_path / star.stem) * inner, theirs)[6:14].mean() for star in stars
     )
-    print(name, ours, without)
     assert ours > 0.97 and 1 - without > 3 * (1 - ours)
+
+
+@relion.needs_relion
+def test_relion_undoes_our_magnification_and_not_its_transpose_or_inverse(tmp_path):
+    rng, matrix = np.random.default_rng(0), np.reshape(list(MAGNIFICATION.values()), (2, 2))
+    volume = ndimage.gaussian_filter(rng.normal(size=(BOX,) * 3), 0.8) * (GRID.distances_angstrom(3) < 11)
+    poses, band = Rotation.random(COUNT, random_state=rng).as_matrix(), GRID.band_of(26)
+    columns = {"rlnImageName": [f"{n + 1}@images.mrcs" for n in range(COUNT)], **relion.angle_columns(poses)}
+    relion.write_star(tmp_path / "in.star", columns, BOX, PIXEL, **MAGNIFICATION)
+
+    def lost_power(tried):
+        slices = Alignment.as_given(np.arange(COUNT), np.tile(tried, (COUNT, 1, 1))).slices(poses)
+        images = band.to_images(Projector(volume, GRID).project(slices, band.kept))
+        mrcfile.write(tmp_path / "images.mrcs", images, overwrite=True)
+        cross, _, power = shell_products(relion.reconstruct(tmp_path / "in.star", "C1", tmp_path, ()), volume)
+        return 1 - (cross / power)[9:11].mean() / (cross / power)[2:4].mean()
+
+    assert abs(lost_power(matrix)) < 0.03 < 0.08 < min(lost_power(matrix.T), lost_power(np.linalg.inv(matrix)))
 
 
 def test_what_is_not_applied_is_named_and_what_cannot_be_read_is_refused(projected):
