@@ -78,7 +78,6 @@ def refine(
         log.info("Refining %s: %d particles, in %s.", structure.label, len(structure.rows), structure.group)
         with work.section(f"map{number}"):
             maps.append(job.refined(structure, None if mask is None else _for_structure(mask, structure, box)))
-    work.discard(stored.file)
     left_out = np.setdiff1d(wanted, stored.usable)
     result = _result(framed.particles, half_sets, maps, found, left_out)
     result.summary.update(

@@ -74,7 +74,7 @@ def particles_of(earlier: StoredResult, options: RefineOptions, source: Source) 
         return star
     flipped = "yes" if star.ctf is not None and star.ctf.phase_flipped.all() else "no"
     records = read_particles(earlier.folder / "particles.cs", pixel_size_angstrom=pixel, phase_flipped=flipped)
-    return replace(records, table=star.table, optics=star.optics, stack_search=star.stack_search)
+    return replace(records, source=star.source, table=star.table, optics=star.optics, stack_search=star.stack_search)
 
 
 def found_structures(earlier: StoredResult, particles: Particles) -> list[Structure]:

@@ -152,6 +152,13 @@ def test_a_cs_file_comes_back_with_every_field_and_the_new_poses(job, case, tmp_
         subprocess.run(commands, shell=True, check=True)
         assert ">symstat_particles.cs" in (case.folder / "symstat_particles.csg").read_text()
         assert np.array_equal(poses_of(Dataset.load(case.folder / "particles.cs")), poses_of(given))
+        assert "not applied" in " ".join(known.run("refine", tmp_path / job, tmp_path / "refined")["warnings"])
+        found, star = (
+            load(tmp_path / "refined" / f"particles.{kind}")
+            for load, kind in ((Dataset.load, "cs"), (read_particles, "star"))
+        )
+        assert np.allclose(poses_of(found), star.poses, atol=1e-5) and np.array_equal(found["uid"], given["uid"])
+        assert np.allclose(5 * found["alignments3D/shift"], star.origins_angstrom, atol=1e-3)
     if job == "subunits":
         found, star = Dataset.load(out / "state2.cs"), read_particles(out / "subunits.star")
         chosen = np.array(star.column("rlnClassNumber")) == "2"
