@@ -1,7 +1,4 @@
-"""Beam tilt, Zernike terms and anisotropic magnification, as RELION 3.1 and later define them.
-
-The definitions are those of Zivanov, Nakane and Scheres, IUCrJ 7, 253 (2020).
-"""
+"""Beam tilt, Zernike terms and anisotropic magnification, as RELION 3.1 and later define them."""
 
 from __future__ import annotations
 

@@ -1,7 +1,4 @@
-"""The resolution of two half maps: their FSC within a mask, corrected for that mask by phase randomisation.
-
-The method is that of Chen et al., Ultramicroscopy 135, 24 (2013).
-"""
+"""The resolution of two half maps: their FSC within a mask, corrected for that mask by phase randomisation."""
 
 from __future__ import annotations
 

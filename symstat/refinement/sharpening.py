@@ -1,4 +1,4 @@
-"""A map's B-factor, and the map sharpened by it (Rosenthal and Henderson, J. Mol. Biol. 333, 721, 2003)."""
+"""A map's B-factor, and the map sharpened by it."""
 
 from __future__ import annotations
 
