@@ -81,7 +81,7 @@ def refine(
     left_out = np.setdiff1d(wanted, stored.usable)
     result = _result(framed.particles, half_sets, maps, found, left_out)
     result.summary.update(
-        {**framed.summary(), "fitting_symmetry": None, "mates_known": False},
+        {**framed.summary(), "mates_known": False},
         symmetry=structures[0].group.symbol,
         symmetry_description=structures[0].group.description,
         refined_from=earlier and earlier.job,
@@ -119,7 +119,7 @@ def _on_axes(
 ) -> Framed:
     """Once the mates are known, the larger group need not hold at all."""
     framed = checked(work, particles, stacks, box.grid, largest, seed, may_fail=largest != given.group)
-    if framed.check.elsewhere or framed.check.fitting_symbol not in (None, "C1"):
+    if framed.check.fitting_symbol:
         raise InputError(f"The symmetry {largest} would blur this map. {remedy(framed.check)}")
     return framed
 

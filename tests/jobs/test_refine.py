@@ -214,6 +214,7 @@ def test_each_arrangement_gets_a_folder_which_a_second_run_replaces(tmp_path):
         ("star", "--sym C2 --relax C3", "--relax must name a larger group"),
         ("star", "--sym C1 --resolution 3", "between 6.0 and"),
         ("star", "--sym C1 --memory 0.2", "needs about"),
+        ("star", "--sym C4", "would blur this map. C3 fits"),
         ("few", "--sym C1", "A map needs"),
     ],
 )
