@@ -150,6 +150,7 @@ def _add_maps(
         if number > 1:
             result.images[difference_name(number)] = volume - volumes[0]
     result.images["mask.mrc"] = region_mask(np.sqrt((maps**2).sum(axis=0)), grid)
+    result.summary["patch_resolution_angstrom"] = None
     if finer is not None:
         pixel = finer.patches.grid.pixel_angstrom
         for number, (volume, fine) in enumerate(zip(volumes, by_state(finer.volumes[1:], finer.volumes[0])), 1):

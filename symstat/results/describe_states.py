@@ -67,7 +67,6 @@ def describe_states(census: Census, copies: Copies, states: np.ndarray, certaint
         "counted_particles": census.particles,
         "confident_subunits": int((certainty >= CONFIDENT).sum()),
         "expected_right": round(float(certainty.mean(dtype=float)), 3),
-        "patch_resolution_angstrom": None,
     }
 
 

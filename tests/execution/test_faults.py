@@ -118,7 +118,7 @@ def test_dask_gives_the_same_result_even_if_a_worker_dies(simulated, unbroken, t
         with distributed.Client(scheduler_file=str(contact)) as client:
             client.wait_for_workers(2, timeout=120)
             options = ["--scheduler", client.scheduler.address]
-            for name in ("classify", "relax", "subunits"):
+            for name in ("classify", "relax", "subunits", "refine"):
                 known.run(name, simulated, tmp_path / name, *JOBS[name], *options)
             assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
         job = known.start("locate", simulated, *JOBS["locate"], *options, "--out", tmp_path / "locate")
