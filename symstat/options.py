@@ -12,6 +12,8 @@ MAX_CLUSTERS = 5000
 MAX_CLASSES_PER_CLUSTER = 1000
 MAX_CLASSES = 20000
 MAX_STRUCTURES = MAX_STATES = 6
+MAX_OPERATORS = 120
+REFINABLE_JOBS = ("explore", "locate", "relax", "subunits", "align")
 
 
 def option(default: Any, help: str, kind: Callable[[str], Any] = str, **rules: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,8 +23,6 @@ from symstat.refinement.half_maps import parts_of, whole_maps
 from symstat.refinement.local_resolution import local_resolution
 from symstat.refinement.sharpening import b_factor_angstrom2, sharpened
 from symstat.results.describe_map import describe_moves, doubts_about, fsc_xml
-
-log = logging.getLogger(__name__)
 
 PREVIEW = "preview.mrc"
 _PREVIEW_SIZE = 112

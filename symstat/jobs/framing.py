@@ -19,6 +19,7 @@ from symstat.jobs.images import StackBatch, half_sets_of, read_raw
 from symstat.models.axes.check import FrameCheck, check_frame
 from symstat.models.axes.frame import Frame
 from symstat.models.axes.search import AxisSearch, Candidate
+from symstat.options import MAX_OPERATORS
 from symstat.results.describe_input import describe_candidates, describe_frame
 from symstat.results.summaries import FrameSummary
 from symstat.symmetry import PointGroup
@@ -28,7 +29,6 @@ log = logging.getLogger(__name__)
 _SIZE = 48
 _CHECKED_PARTICLES, _ALIGNED_PARTICLES = 3000, 10000  # give the axes to about 0.2 and 0.1 degrees
 _LEAST_PER_HALF = 10
-_MOST_OPERATORS = 120
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def checked(
         search = _search(work, particles, stacks, grid, _CHECKED_PARTICLES, seed)
         return FrameCheck() if search is None else check_frame(search, group, grid.pixel_angstrom)
 
-    check = work.checkpoint("frame", run) if 1 < group.order <= _MOST_OPERATORS else FrameCheck()
+    check = work.checkpoint("frame", run) if 1 < group.order <= MAX_OPERATORS else FrameCheck()
     if check.fitting_symbol and may_fail:
         check = FrameCheck()
     elif check.fitting_symbol:

@@ -25,7 +25,7 @@ from symstat.models.consensus.filters import BLURRED
 from symstat.models.consensus.fit import Consensus, ResidualsOnRead, fit_consensus
 from symstat.models.consensus.nuisances import SymmetricModel
 from symstat.models.rivals import Rival
-from symstat.options import ImageOptions
+from symstat.options import MAX_OPERATORS, ImageOptions
 from symstat.results.describe import describe_rival
 from symstat.results.describe_input import describe_sorting
 from symstat.results.folder import Result, Table
@@ -35,7 +35,6 @@ from symstat.symmetry import PointGroup
 log = logging.getLogger(__name__)
 
 _LEAST_PARTICLES = 10
-_MOST_OPERATORS = 120
 
 
 @dataclass(frozen=True)
@@ -109,9 +108,9 @@ def require_particles(particles: Particles, least: int) -> None:
 
 
 def check_operators(group: PointGroup, work: str) -> None:
-    if not 1 < group.order <= _MOST_OPERATORS:
+    if not 1 < group.order <= MAX_OPERATORS:
         raise InputError(
-            f"{work} needs a symmetry of 2 to {_MOST_OPERATORS} operators, and {group} has {group.order}. Give that "
+            f"{work} needs a symmetry of 2 to {MAX_OPERATORS} operators, and {group} has {group.order}. Give that "
             "of the refinement."
         )
 

@@ -24,7 +24,7 @@ from symstat.jobs.refine_poses import refine_poses
 from symstat.jobs.structures import Structure, found_structures, given_structure
 from symstat.jobs.user_maps import UserMaps
 from symstat.models.axes.frame import Frame
-from symstat.options import RefineOptions
+from symstat.options import MAX_OPERATORS, RefineOptions
 from symstat.refinement.alignment import Alignment, Images
 from symstat.refinement.half_maps import parts_of
 from symstat.results.describe_input import describe_sorting
@@ -35,7 +35,6 @@ from symstat.symmetry import PointGroup
 log = logging.getLogger(__name__)
 
 _LEAST_PER_HALF, _LEAST_ASYMMETRIC_UNITS = 25, 200
-_MOST_OPERATORS = 120
 
 
 def refine(
@@ -52,9 +51,9 @@ def refine(
         independent_halves(particles, options.seed),
     )
     given, largest = given_structure(particles, group, options.relax)
-    if largest.order > _MOST_OPERATORS:
+    if largest.order > MAX_OPERATORS:
         raise InputError(
-            f"Refining takes a symmetry of up to {_MOST_OPERATORS} operators, and {largest} has {largest.order}."
+            f"Refining takes a symmetry of up to {MAX_OPERATORS} operators, and {largest} has {largest.order}."
         )
     found = [given] if earlier is None else found_structures(earlier, particles)
     structures = _large_enough(found, half_sets, particles)
@@ -213,7 +212,7 @@ def _result(
             moved.mate_probabilities,
         )
         origins[rows] += moved.shifts_angstrom
-        turns[rows] = np.degrees(np.linalg.norm(moved.turns, axis=1))
+        turns[rows] = moved.turns_degrees
     columns = {labels.HALF_SET: half_sets, "symstatMap": numbers, "symstatUnfit": (~fit).astype(int)}
     if any(own.structure.relaxed_from for own in maps):
         columns["symstatMateProbability"] = certainty.round(4)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from symstat.batches import batch_size, split
+from symstat.batches import batch_size
 from symstat.execution.records import RecordFile
 from symstat.execution.workspace import Workspace
 from symstat.imaging.projection import Projector
@@ -63,7 +63,7 @@ def _tell(images: Images, rated: Rated) -> None:
 
 
 def _tasks(images: Images, half: Alignment) -> list[Alignment]:
-    return [half.take(own) for own in split(np.arange(len(half)), _TASK_BATCHES * batch_size(images.grid.size))]
+    return half.batches(_TASK_BATCHES * batch_size(images.grid.size))
 
 
 def _fitting(work: Workspace, whole: Refinement, state: State) -> list[np.ndarray]:
@@ -84,5 +84,5 @@ def _store_parts(work: Workspace, whole: Refinement, state: State, mask: np.ndar
 
 
 def _store_part(images: Images, rest: Projector, file: RecordFile[Raw], alignment: Alignment) -> None:
-    for chosen in split(np.arange(len(alignment)), batch_size(images.grid.size)):
-        file.write(alignment.rows[chosen], without_rest(images, rest, alignment.take(chosen)))
+    for batch in alignment.batches(batch_size(images.grid.size)):
+        file.write(batch.rows, without_rest(images, rest, batch))

@@ -58,7 +58,7 @@ def sort_particles(work: Workspace, images: ImageSet, group: PointGroup, seed: i
     if min(map(len, images.halves)) < _LEAST_PER_HALF:
         return unsorted(images.rows)
     grid, sample = images.grid, [sample_of(rows, thresholds.SORTING_PARTICLES // 2, seed) for rows in images.halves]
-    band = grid.band((min(thresholds.SORTING_SIZE, grid.size) - 0.5) / grid.size)
+    band = grid.band_of(min(thresholds.SORTING_SIZE, grid.size))
 
     def learn() -> _Learnt:
         parts = [zip(*(_coarse(images.raw, band, own) for own in images.batches(rows))) for rows in sample]

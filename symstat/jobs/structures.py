@@ -10,7 +10,7 @@ import numpy as np
 
 from symstat.errors import InputError
 from symstat.io import Particles, read_particles, symbol_for_source
-from symstat.options import RefineOptions, Source
+from symstat.options import REFINABLE_JOBS, RefineOptions, Source
 from symstat.results.folder import StoredResult
 from symstat.symmetry import PointGroup
 from symstat.symmetry.frames import frame_change
@@ -18,8 +18,6 @@ from symstat.symmetry.representations import multiplication_table
 from symstat.symmetry.subgroups import as_point_group, cosets_of, numbers_within, relaxed_subgroup
 
 log = logging.getLogger(__name__)
-
-_ACCEPTED = ("explore", "locate", "relax", "subunits", "align")
 
 
 @dataclass(frozen=True)
@@ -49,9 +47,10 @@ def given_structure(particles: Particles, group: PointGroup, relax: str | None) 
 
 def particles_of(earlier: StoredResult, options: RefineOptions, source: Source) -> Particles:
     """Those of a result, with the mates that it chose."""
-    if earlier.job not in _ACCEPTED:
+    if earlier.job not in REFINABLE_JOBS:
         raise InputError(
-            f"{earlier.folder} is a result of {earlier.job}. Give one of {', '.join(_ACCEPTED)}, or a particle file."
+            f"{earlier.folder} is a result of {earlier.job}. Give one of {', '.join(REFINABLE_JOBS)}, or a particle "
+            "file."
         )
     if options.sym or options.relax:
         raise InputError(

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from symstat.batches import split
 from symstat.imaging.grid import Band, Grid
 from symstat.imaging.spectra import Raw, Reader
 
@@ -41,6 +42,13 @@ class Alignment:
 
     def take(self, chosen: np.ndarray | slice) -> Alignment:
         return replace(self, **{item.name: getattr(self, item.name)[chosen] for item in fields(self)})
+
+    def batches(self, size: int) -> list[Alignment]:
+        return [self.take(chosen) for chosen in split(np.arange(len(self)), size)]
+
+    @property
+    def turns_degrees(self) -> np.ndarray:
+        return np.degrees(np.linalg.norm(self.turns, axis=1))
 
     def sample(self, count: int) -> Alignment:
         """About that many, evenly spread."""

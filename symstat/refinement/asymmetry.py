@@ -17,13 +17,13 @@ _REGION_LEVEL = 0.1  # of the highest local power
 
 
 def asymmetric_fsc(
-    parts: Sequence[Parts], grid: Grid, shared_shell: int, order: int, seed: int, within: np.ndarray | None = None
+    parts: Sequence[Parts], grid: Grid, shared_shell: int, order: int, seed: int
 ) -> tuple[Fsc, np.ndarray]:
     """And its mask, which is drawn round the coarse detail that the halves shared from the start."""
     volumes = [_beyond_moving(own.asymmetric, own.symmetric) for own in parts if own.asymmetric is not None]
     coarse = shells.filtered(shells.transform(volumes[0] + volumes[1]), np.ones(shared_shell + 1))
     power = masks.local_power(coarse, grid)
-    mask = masks.softened(power > _REGION_LEVEL * power.max(), grid) if within is None else within
+    mask = masks.softened(power > _REGION_LEVEL * power.max(), grid)
     # Both halves have the same error of interpolation. Noise of its size, which they do not share, drowns it.
     rng, symmetric = np.random.default_rng(seed), shells.products(*(shells.transform(own.symmetric) for own in parts))
     amplitudes = np.sqrt(

@@ -73,8 +73,7 @@ def _sums(
 
 def _back_project(images: Images, grid: Grid, padding: float, alignment: Alignment) -> np.ndarray:
     sums, band = empty_sums(grid, padding), images.band_within(grid.size)
-    for chosen in split(np.arange(len(alignment)), batch_size(images.grid.size)):
-        batch = alignment.take(chosen)
+    for batch in alignment.batches(batch_size(images.grid.size)):
         spectra, ctfs, slices = images.aligned(batch, band)
         ctfs *= batch.contrasts[:, None].astype(np.float32)
         back_project(sums, band.inner, slices * (band.inner.size / grid.size), weighted(spectra, ctfs), ctfs**2)

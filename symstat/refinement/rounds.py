@@ -8,7 +8,7 @@ from typing import Callable, Iterator, Sequence
 
 import numpy as np
 
-from symstat.batches import batch_size, joined, split
+from symstat.batches import batch_size, joined
 from symstat.imaging.grid import Grid
 from symstat.imaging.resample import crop_map
 from symstat.models.interface import Scheduler
@@ -125,7 +125,7 @@ class Refinement:
             Reach.FAR if far else Reach.MATES,
             not learning and (self.images.relaxed or not far),
         )
-        tasks = [half.take(own) for own in split(np.arange(len(half)), _TASK_BATCHES * batch_size(reference.sizes[-1]))]
+        tasks = half.batches(_TASK_BATCHES * batch_size(reference.sizes[-1]))
         label = f"Round {state.number + 1}, half {number + 1}"
         moved, fitted = map(joined, zip(*self.run.map(search, tasks, label)))
         contrasts = np.clip(moved.contrasts / max(np.median(moved.contrasts), 0.1), 0.1, 2)
@@ -177,7 +177,7 @@ class Refinement:
 
 def _wandering(state: State) -> bool:
     """Whether the poses have left the input's, though the map is too blurred to fix them anywhere else."""
-    moved = np.degrees(np.median(np.linalg.norm(np.concatenate([half.turns for half in state.halves]), axis=1)))
+    moved = np.median(joined(state.halves).turns_degrees)
     return bool(min(moved, state.error_degrees) > thresholds.VAGUE_DEGREES)
 
 

@@ -16,6 +16,7 @@ from symstat.batches import batch_size, joined, split
 from symstat.imaging.grid import Band
 from symstat.imaging.resample import spiral_directions
 from symstat.imaging.spectra import Raw
+from symstat.models.consensus.classes import dots
 from symstat.models.consensus.rows import inner_products
 from symstat.refinement import thresholds
 from symstat.refinement.alignment import Alignment, Images
@@ -231,15 +232,11 @@ def details(images: Images, reference: Reference, alignment: Alignment) -> np.nd
     grid, found = band.inner, []
     sphere = reference.projector.project(Rotation.random(60, random_state=0).as_matrix(), within.kept).real.mean(axis=0)
     sphere = grid.shell_means(sphere)[grid.shells]
-    for chosen in split(np.arange(len(alignment)), batch_size(images.grid.size)):
-        batch = alignment.take(chosen)
+    for batch in alignment.batches(batch_size(images.grid.size)):
         raw = images.aligned(batch, band)
         own = reference.own_part(raw.ctfs, raw.poses, batch.contrasts, grid)[:, 0].sum(axis=1)
         spectra, ctfs, slices = reference.whitened(raw, grid)
-        seen = (
-            ((reference.projector.project(slices, within.kept) - sphere) * ctfs).astype(np.complex64).view(np.float32)
-        )
-        rest = (spectra - sphere * ctfs).astype(np.complex64).view(np.float32)
-        power = 2 * np.einsum("nm,nm->n", seen, seen) + 1e-30
-        found.append(np.column_stack([(2 * np.einsum("nm,nm->n", seen, rest) - own) / power, 1 / power]))
+        seen = (reference.projector.project(slices, within.kept) - sphere) * ctfs
+        power = dots(seen, seen) + 1e-30
+        found.append(np.column_stack([(dots(seen, spectra - sphere * ctfs) - own) / power, 1 / power]))
     return np.concatenate(found)

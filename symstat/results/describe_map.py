@@ -23,7 +23,7 @@ DOUBTS = {
 
 
 def _degrees(halves: Sequence[Alignment]) -> np.ndarray:
-    return np.degrees(np.linalg.norm(np.concatenate([half.turns for half in halves]), axis=1))
+    return np.concatenate([half.turns_degrees for half in halves])
 
 
 def doubts_about(state: State, converged: bool, fit: np.ndarray, resolution_angstrom: float | None) -> list[str]:

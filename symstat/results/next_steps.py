@@ -8,13 +8,13 @@ from pathlib import Path
 
 from symstat.io import ImageStacks, Particles
 from symstat.io.writing import stack_root
+from symstat.options import REFINABLE_JOBS
 from symstat.results.folder import FIT, Result
 from symstat.results.reextraction import add_reextraction
 from symstat.results.relion_project import RelionProject, Step
 from symstat.results.relion_steps import relion_steps
 
 NEXT_STEPS = "next_steps.txt"
-_REFINED = ("explore", "locate", "relax", "subunits", "align")
 
 
 def read_steps(folder: Path) -> list[tuple[str, str]]:
@@ -35,7 +35,11 @@ def add_next_steps(result: Result, particles: Particles, stacks: ImageStacks, ou
         steps = _steps_of_alignment(result, particles, out.absolute()) if result.job == "align" else []
     if result.summary.get("conformations"):
         steps.append(_conformation_step(result))
-    if result.job in _REFINED and not result.summary.get("fitting_symmetry") and (steps or result.job == "explore"):
+    if (
+        result.job in REFINABLE_JOBS
+        and not result.summary.get("fitting_symmetry")
+        and (steps or result.job == "explore")
+    ):
         steps.insert(int(result.job == "align"), _refine_step(out))
     if steps:
         text = "\n\n".join("\n".join([f"# {words}", *commands]) for words, commands in steps) + "\n"

@@ -12,7 +12,7 @@ from pyworkflow.protocol import params
 
 from symstat.errors import InputError
 from symstat.io import labels, read_particles, symbol_for_source
-from symstat.options import RefineOptions
+from symstat.options import REFINABLE_JOBS, RefineOptions
 from symstat.results.folder import SUMMARY, StoredResult
 from symstat.symmetry import PointGroup
 from symstat.symmetry.subgroups import relaxed_subgroup
@@ -25,7 +25,6 @@ from symstat_plugin.protocols import forms
 from symstat_plugin.protocols.ancestry import origin_of
 from symstat_plugin.protocols.image_job import ImageJobProtocol
 
-_SEARCHES = ("explore", "locate", "relax", "subunits", "align")
 _PARTICLES_HELP = """The outputParticles of "explore asymmetry", "locate asymmetric features", "relax symmetry", \
 "subunit states" or "find symmetry axes". Then leave the symmetry empty: that run says which maps to make, in which \
 groups. Or any refined particles, with their symmetry."""
@@ -78,7 +77,7 @@ class SymstatProtRefineMap(ImageJobProtocol):
         """The run whose whole result is refined, if no symmetry is given and the particles are its main output."""
         run, output = origin_of(self.inputParticles, self.getProject())
         wanted = output == "outputParticles" and not self._text("symmetryGroup")
-        return run if wanted and getattr(run, "_job", None) in _SEARCHES else None
+        return run if wanted and getattr(run, "_job", None) in REFINABLE_JOBS else None
 
     def _symmetry(self) -> str | None:
         if self._search() is None and not self._text("symmetryGroup") and self._has_chosen_mates():
