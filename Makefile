@@ -1,14 +1,19 @@
 # Each target sets up what it needs in $(VENV). To choose the interpreter: make PYTHON=/path/to/python3.11 TARGET
 VENV ?= .venv
 BIN := $(VENV)/bin
+QUICK := models imaging symmetry classes refinement io/test_angles.py io/test_star_reading.py report/test_verdict.py \
+	test_layout.py test_released.py
 
-.PHONY: demo test lint scipion
+.PHONY: demo test quick lint scipion
 
 demo: $(VENV)/installed
 	$(BIN)/symstat demo --out symstat-demo --overwrite
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadgroup
+
+quick: lint
+	$(BIN)/pytest -n 2 $(addprefix tests/,$(QUICK))
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -327,6 +327,9 @@ class ExploreOptions(ImageOptions):
     classes: int | None = option(
         None, "class averages by view (default: suits the particle count, up to 1000)", int, least=1, most=MAX_CLUSTERS
     )
+    mask: str | None = option(
+        None, "look only within this mask, round one subunit's part or all of them", metavar="MRC"
+    )
 
 
 @dataclass(frozen=True)

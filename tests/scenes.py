@@ -1,15 +1,23 @@
 """Particle sets as arrays, for the tests of the models."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from symstat.imaging.grid import Grid
 from symstat.imaging.projection import Projector
 from symstat.imaging.simulation import make_particle
-from symstat.imaging.spectra import InMemory, Raw
+from symstat.imaging.spectra import InMemory, Raw, Whitened
 from symstat.models.consensus.fit import ResidualsOnRead, fit_consensus
-from symstat.models.interface import Serial
-from symstat.models.source import Residuals
+from symstat.models.evidence.copies import Copies
+from symstat.models.evidence.residuals import Residuals
+from symstat.models.evidence.surroundings import survey
+from symstat.models.fitting.model import Model
+from symstat.models.fitting.supports import Support
+from symstat.models.priors.one_copy import OneCopy
+from symstat.models.scheduling import Serial
 
 GRID = Grid(32, 400.0)
 
@@ -33,3 +41,34 @@ def residuals_of(raw, group):
     consensus = fit_consensus(Serial(), InMemory(raw), halves, GRID, group)
     whitened = InMemory(ResidualsOnRead(InMemory(raw), consensus, 0).read(rows))
     return Residuals.surveyed(Serial(), whitened, rows, group, consensus, 0), halves
+
+
+INSIDE = np.float32(GRID.distances_angstrom(3) < 120)
+
+
+def lumps(rng, count=1):
+    return np.float32([ndimage.gaussian_filter(rng.normal(size=INSIDE.shape), 1) * INSIDE for _ in range(count)])
+
+
+def noisy(spectra, poses, rng):
+    noise = GRID.to_spectra(rng.normal(size=(len(poses), 32, 32)) / 32)
+    return Whitened((spectra + noise).astype("c8"), np.ones(noise.shape, "f4"), poses)
+
+
+def one_copy_model(maps, group, fractions=(1.0,), support=None):
+    prior = OneCopy(np.array(fractions), group.order, partial=sum(fractions) < 1)
+    return Model.of(maps, prior, Copies.free(group, np.zeros(3)), support or Support(INSIDE), GRID)
+
+
+def source_with(volume, amounts, group, rng):
+    """Residuals that hold (N, G) amounts of a map's copies, less their average."""
+    source = residuals_of(raw_images(group, len(amounts), occupancy=0)[0], group)[0]
+    poses, projector = source.read(np.arange(len(amounts))).poses, Projector(volume, GRID)
+    centred = amounts - amounts.mean()
+    spectra = sum(projector.project(poses @ g) * own[:, None] for g, own in zip(group.matrices, centred.T))
+    images = noisy(spectra, poses, rng)
+    return replace(source, images=InMemory(images), surroundings=survey(*images, source.symmetric, False))
+
+
+def one_mate(count, group, rng):
+    return np.eye(group.order)[rng.integers(group.order, size=count)]

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import known
@@ -16,7 +17,7 @@ from symstat import PointGroup, read_particles
 from symstat.cli import main
 from symstat.imaging.grid import Grid
 from symstat.imaging.simulation import make_particle
-from symstat.report import draw_figure, figure_names
+from symstat.report import draw_figure, figure_names, write_report
 from symstat.results.folder import StoredResult
 
 EXPANDED = DATA / "public/star/isecc_virus_I1_expanded60.star"
@@ -172,3 +173,22 @@ def test_a_result_of_format_1_opens_whole(job):
     assert len(result.image("classes.mrcs")) == len(result.summary["classes"])
     assert "gallery" in figure_names(result)
     assert all(draw_figure(result, name).axes for name in figure_names(result))
+
+
+@pytest.mark.parametrize(
+    ("job", "words"),
+    [
+        ("relax", "the particle is C1"),
+        ("explore", "a state of its own"),
+        ("subunits", "in state 2"),
+        ("locate", "relax"),
+    ],
+)
+def test_a_search_of_the_last_release_opens_whole_and_gets_a_new_report(job, words, tmp_path):
+    with tarfile.open(Path(__file__).parent / "fixtures" / "results-1-searches.tar.xz") as archive:
+        archive.extractall(tmp_path)
+    result = StoredResult(tmp_path / "stored" / job)
+    assert sorted(path.name for path in result.folder.iterdir()) == result.summary["files"]
+    assert all(len(read_particles(star)) for star in result.folder.glob("*.star"))
+    write_report(result)
+    assert words in (result.folder / "report.html").read_text(encoding="utf-8").partition("<script")[0]

@@ -30,6 +30,18 @@ LAYERS = [
     ["symmetry"],
     ["options", "batches", "compiled", "sources", "workers", "errors", "__init__", "__version__"],
 ]
+MODEL_LAYERS = [
+    "final",
+    "search",
+    "testing",
+    "fitting",
+    "priors",
+    "evidence",
+    "consensus",
+    "axes",
+    "half_maps",
+    "scheduling",
+]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 PACKAGE = Path(symstat.__file__).parent
 
@@ -47,6 +59,19 @@ def test_imports_point_down():
         own = DEPTH[Path(file.relative_to(PACKAGE).parts[0]).stem]
         for name in imports(file):
             assert not name.startswith("symstat.") or DEPTH[name.split(".")[1]] >= own, (file, name)
+
+
+def test_imports_point_down_within_the_models():
+    for file in (PACKAGE / "models").rglob("*.py"):
+        own = Path(file.relative_to(PACKAGE).parts[1]).stem
+        used = {name.split(".")[2] for name in imports(file) if name.startswith("symstat.models.")}
+        assert not used or min(map(MODEL_LAYERS.index, used)) >= MODEL_LAYERS.index(own), file
+
+
+def test_a_prior_sees_the_evidence_and_no_image():
+    used = {name for file in (PACKAGE / "models" / "priors").glob("*.py") for name in imports(file)}
+    evidence = {name.split(".")[3] for name in used if name.startswith("symstat.models.evidence.")}
+    assert evidence == {"interface", "copies"} and not any(name.startswith("symstat.imaging") for name in used)
 
 
 @pytest.mark.parametrize("package", ["models", "classes", "refinement"])

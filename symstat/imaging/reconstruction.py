@@ -22,6 +22,8 @@ from symstat.imaging.projection import (
 )
 from symstat.workers import thread_map
 
+FSC_CUTOFF = 0.143  # between half maps
+
 
 @fast_kernel
 def _insert(

@@ -10,12 +10,10 @@ from symstat.batches import joined
 from symstat.classes.views import Views, average_views, group_views, suited_view_count, view_tasks
 from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
-from symstat.imaging.reconstruction import shell_correlation
-from symstat.models.source import Residuals
+from symstat.imaging.reconstruction import FSC_CUTOFF, shell_correlation
+from symstat.models.evidence.residuals import Residuals
 from symstat.results.folder import Result, Table
 from symstat.symmetry import PointGroup
-
-_FSC_THRESHOLD = 0.143
 
 
 def cluster_views(work: Workspace, poses: np.ndarray, count: int | None, seed: int) -> Views:
@@ -78,5 +76,5 @@ def recentred(table: Table, position_angstrom: np.ndarray) -> Table:
 
 def _resolution(frequencies: np.ndarray, correlation: np.ndarray) -> float:
     """Of the last shell before the FSC first falls under the threshold."""
-    failing = np.flatnonzero(correlation[2:] < _FSC_THRESHOLD)
+    failing = np.flatnonzero(correlation[2:] < FSC_CUTOFF)
     return round(1 / frequencies[failing[0] + 1 if len(failing) else -1], 1)

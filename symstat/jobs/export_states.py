@@ -7,24 +7,26 @@ from typing import Iterator
 
 import numpy as np
 
-from symstat.batches import joined, sample_of, split
+from symstat.batches import sample_of, split
 from symstat.imaging.grid import Grid
 from symstat.io import Particles, labels
 from symstat.jobs.analysis import Analysis
 from symstat.jobs.extraction import Subparticles, extract
 from symstat.jobs.patch_passes import Refinement, refine_in_patches
-from symstat.models.local.scorer import USED_BAND
-from symstat.models.states import thresholds
-from symstat.models.states.counting import Census
-from symstat.models.states.final import Final, Task, counted_particles, fit_census, label, labelling_prior, varying
-from symstat.models.states.model import StateModel
-from symstat.models.whole.regions import region_mask
+from symstat.models.evidence.scorer import USED_BAND
+from symstat.models.final.fit import Final
+from symstat.models.final.labels import Task, counted_particles, fit_census, label, labelling_prior, varying
+from symstat.models.final.regions import region_mask
+from symstat.models.fitting.model import Model
+from symstat.models.fitting.update import SAMPLED_SUBUNITS
+from symstat.models.priors.census import Census
 from symstat.options import SubunitsOptions
-from symstat.results.describe_states import describe_states, job_for_pattern
+from symstat.results.describe_states import describe_states
 from symstat.results.folder import Result, Table, difference_name
 from symstat.symmetry import PointGroup
 
 _ROWS_AT_ONCE = 100_000
+_COMPARED_PARTICLES = 1000  # of each conformation
 
 
 def export_states(
@@ -43,16 +45,17 @@ def export_states(
 
     # In another conformation the subunits may all be alike. Counting those would make up a coupling.
     conformations = prepared.sorted.labels[prepared.sorted.fit]
-    numbers = np.unique(conformations)
-    samples = [tasks(images.rows[conformations == number], thresholds.VARYING_PARTICLES) for number in numbers]
-    still = numbers[~varying(work, source, final, samples)] if prepared.sorted.distinct else numbers[:0]
+    still = np.unique(conformations) if prepared.sorted.distinct else np.zeros(0, int)
+    if len(still):
+        samples = [tasks(images.rows[conformations == number], _COMPARED_PARTICLES) for number in still]
+        still = still[~varying(work, source, final, samples)]
     counted = ~np.isin(conformations, still)
     many = tasks(images.rows[counted], counted_particles(final.model))
     census = work.checkpoint("census", partial(fit_census, work, source, final, many))
-    few = tasks(images.rows[counted], thresholds.CALIBRATION_SUBUNITS // len(copies))
+    few = tasks(images.rows[counted], SAMPLED_SUBUNITS // len(copies))
     prior = work.checkpoint("prior", partial(labelling_prior, work, source, final, census, few))
     task, everyone = partial(label, source, final, prior), tasks(images.rows, len(images.rows))
-    probabilities = joined(work.map_with_checkpoints("labels", task, everyone, "Classifying subunits")).probabilities
+    probabilities = np.concatenate(work.map_with_checkpoints("labels", task, everyone, "Classifying subunits"))
     _add_maps(result, prepared.symmetric_map_of(counted), final.model, prior.amplitude, census, finer)
     result.summary["still_conformations"] = []
     for number in still:
@@ -61,7 +64,6 @@ def export_states(
         result.summary["still_conformations"].append({"number": int(number), "state": state + 1})
     states, certainty = probabilities.argmax(axis=1).astype(np.int8), probabilities.max(axis=1)
     result.summary.update(describe_states(census, copies, states, certainty))
-    result.summary["better_job"] = result.summary["better_job"] or job_for_pattern(census)
 
     half_sets = images.half_sets[images.rows]
     by_mate = states[:, copies.copy_of_mate] + 1, certainty[:, copies.copy_of_mate]
@@ -98,7 +100,7 @@ def _expanded(
 
 def _add_particles(
     result: Result,
-    model: StateModel,
+    model: Model,
     census: Census,
     states: np.ndarray,
     probabilities: np.ndarray,
@@ -134,7 +136,7 @@ def _nearest_state(result: Result, volume: np.ndarray, states: int) -> int:
 
 
 def _add_maps(
-    result: Result, symmetric: np.ndarray, model: StateModel, amplitude: float, census: Census, finer: Refinement | None
+    result: Result, symmetric: np.ndarray, model: Model, amplitude: float, census: Census, finer: Refinement | None
 ) -> None:
     """A state's map is the symmetric one with that state on the site."""
     shares, grid = census.calibration.shares, model.grid

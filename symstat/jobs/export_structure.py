@@ -12,12 +12,13 @@ from symstat.execution.workspace import Workspace
 from symstat.imaging.resample import rotated_map
 from symstat.jobs import export
 from symstat.jobs.preparation import Prepared
+from symstat.models.evidence.residuals import Residuals
+from symstat.models.final import regions
+from symstat.models.final.mates import CONFIDENT, Assignment, assign
+from symstat.models.final.structure import Structures
+from symstat.models.fitting.model import Model
+from symstat.models.fitting.places import local_rms, symmetrised
 from symstat.models.half_maps import half_maps, in_order_of_view
-from symstat.models.local.thresholds import CONFIDENT
-from symstat.models.source import Residuals
-from symstat.models.whole import regions, thresholds
-from symstat.models.whole.final import Assignment, Final, assign
-from symstat.models.whole.model import WholeModel
 from symstat.options import RelaxOptions
 from symstat.results.describe import describe_views
 from symstat.results.describe_structure import describe_regions, describe_structure
@@ -27,10 +28,10 @@ from symstat.symmetry.subgroups import as_point_group
 _ASSIGNED_BATCHES = 3  # at once; with coarse maps, a single batch leaves threads waiting for the interpreter
 
 
-def export_variation(result: Result, model: WholeModel) -> None:
-    """Which copy varies differs between particles, so the map has the imposed symmetry."""
+def export_variation(result: Result, model: Model) -> None:
+    """Add a map of where the particles vary. It has the imposed symmetry, as any copy may be the one."""
     operators = model.group.matrices
-    power = regions.symmetrised(regions.local_power(regions.asymmetry_of(model), model.grid) ** 2, operators)
+    power = symmetrised(local_rms(regions.asymmetry_of(model), model.grid) ** 2, operators)
     volume = result.images["variation.mrc"] = np.sqrt(np.maximum(power, 0))
     result.summary["regions"] = describe_regions(
         regions.highest_regions(volume, model.grid, operators), model.group, False
@@ -38,31 +39,36 @@ def export_variation(result: Result, model: WholeModel) -> None:
 
 
 def export_structure(
-    work: Workspace, result: Result, prepared: Prepared, source: Residuals, final: Final, options: RelaxOptions
+    work: Workspace, result: Result, prepared: Prepared, source: Residuals, found: Structures, options: RelaxOptions
 ) -> None:
     """Add the poses, probabilities, maps and class averages to a result that holds the input particles."""
     images, grid, group = prepared.images, source.grid, source.group
     batches = split(images.rows, _ASSIGNED_BATCHES * batch_size(grid.size))
     tasks = [(rows, images.half_sets[rows]) for rows in batches]
-    mates = joined(work.map_with_checkpoints("mates", partial(assign, source, final), tasks, "Assigning mates"))
-    model, particles = replace(final.model, subgroup=final.subgroup), result.tables["particles.star"].particles
+    mates = joined(
+        work.map_with_checkpoints(
+            "mates", partial(assign, source, found.final, found.subgroup), tasks, "Assigning mates"
+        )
+    )
+    model, particles = found.final.model.tied_to(found.subgroup), result.tables["particles.star"].particles
     poses = particles.poses @ group.matrices[mates.operators]
     grouped = work.meanwhile(partial(export.cluster_views, work, poses, options.classes, options.seed))
     asymmetry = regions.asymmetry_of(model)
     differences = _add_maps(work, result, prepared, source, mates, poses, model, asymmetry)
     work.discard(images.raw)
-    own_symmetry = work.meanwhile(partial(regions.own_symmetry, differences, grid, group, len(model.subgroup)))
+    own_symmetry = work.meanwhile(partial(regions.own_symmetry, differences, grid, group, len(model.copies.stabiliser)))
     views = grouped()
     export.add_class_averages(work, result, source, views, images.rows, group.matrices[mates.operators])
 
-    peaks, part = regions.highest_regions(asymmetry, grid, group.matrices[model.subgroup]), own_symmetry()
+    peaks, part = regions.highest_regions(asymmetry, grid, group.matrices[model.copies.stabiliser]), own_symmetry()
     counts, certainty = (
         np.bincount(mates.structures, minlength=len(model.maps) + 1),
-        mates.presence * mates.mate_probability,
+        mates.presence * mates.coset_probability,
     )
-    result.summary.update(describe_structure(final, peaks, part, counts, int((certainty >= CONFIDENT).sum())))
+    confident, p_value = int((certainty >= CONFIDENT).sum()), result.summary["p_value"]
+    result.summary.update(describe_structure(found, peaks, part, counts, confident, p_value, options.significance))
     centre = peaks[0].position_angstrom if part is None else part.position_angstrom
-    width = 2.5 * thresholds.REGION_ANGSTROM + 1.5 * float(np.linalg.norm(peaks[0].position_angstrom - centre))
+    width = 2.5 * regions.REGION_ANGSTROM + 1.5 * float(np.linalg.norm(peaks[0].position_angstrom - centre))
     result.summary["classes"] = describe_views(
         views.labels, views.frames, centre[None] / grid.pixel_angstrom, [width / grid.pixel_angstrom], grid.size
     )
@@ -70,22 +76,22 @@ def export_structure(
         operators=mates.operators,
         structures=mates.structures,
         feature_probability=mates.presence,
-        mate_probability=mates.mate_probability,
+        mate_probability=mates.coset_probability,
     )
     columns = {
         "rlnClassNumber": views.labels + 1,
         "symstatStructure": mates.structures,
         "symstatFeatureProbability": mates.presence,
-        "symstatMateProbability": mates.mate_probability,
+        "symstatMateProbability": mates.coset_probability,
     }
     table = result.tables["particles.star"] = Table(particles, poses, columns)
-    if model.mixed:
+    if len(model.maps) > 1 or found.shares[0] < 1:
         names = ["symmetric.star", *(f"structure{number}.star" for number in range(1, len(counts)))]
         result.tables.update(
             {name: table.take(np.flatnonzero(mates.structures == k)) for k, name in enumerate(names) if counts[k]}
         )
-    if len(model.subgroup) > 1:
-        rotation = as_point_group(group, model.subgroup)[1]
+    if len(model.copies.stabiliser) > 1:
+        rotation = as_point_group(group, model.copies.stabiliser)[1]
         result.tables["standard.star"] = Table(
             replace(particles, source="relion", dataset=None), poses @ rotation.T, columns
         )
@@ -104,12 +110,12 @@ def _add_maps(
     source: Residuals,
     mates: Assignment,
     poses: np.ndarray,
-    model: WholeModel,
+    model: Model,
     asymmetry: np.ndarray,
 ) -> np.ndarray:
-    """Returns the first structure's difference map from each half set."""
+    """Return the first structure's difference map from each half set."""
     images, grid, operators = prepared.images, source.grid, source.group.matrices
-    true = operators[model.subgroup]
+    true = operators[model.copies.stabiliser]
     by_structure, order = [], in_order_of_view(poses)
     for number in range(1, len(model.maps) + 1):
         halves = images.by_half(mates.operators, order, mates.structures == number)

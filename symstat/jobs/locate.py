@@ -3,32 +3,30 @@
 from __future__ import annotations
 
 import logging
-from functools import partial
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from symstat.errors import InputError
-from symstat.execution.memory import fit_to_budget
 from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
 from symstat.io import ImageStacks, Particles
-from symstat.jobs.analysis import Analysis, analysed
+from symstat.jobs.analysis import Analysis, analysed, fit_search_memory
 from symstat.jobs.export_site import export_site
 from symstat.jobs.extraction import Subparticles, check_extraction, extract
 from symstat.jobs.framing import checked
 from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import prepare
 from symstat.jobs.user_maps import UserMaps
-from symstat.models.judgement import VARIATION
-from symstat.models.local.region import Region
-from symstat.models.local.search import search_spacing_pixels
-from symstat.models.local.sites import Findings, SiteSearch
-from symstat.models.mass import density_per_kda
-from symstat.models.rivals import Rival, rival_of_doubt, rival_of_site
-from symstat.models.states.search import Request
-from symstat.options import LocateOptions
-from symstat.results.describe import describe_rival, describe_search, two_digits, unsearched
+from symstat.models.final.sites import SiteSearch, without_sites
+from symstat.models.fitting.mass import density_per_kda
+from symstat.models.search.kinds import FEATURE, KINDS
+from symstat.models.search.region import Region
+from symstat.models.search.request import Request
+from symstat.models.search.scan import search_spacing_pixels
+from symstat.models.search.search import Outcome
+from symstat.options import MAX_OPERATORS, LocateOptions
+from symstat.results.describe import describe_sites, describe_table, unsearched
 from symstat.results.folder import Result
 from symstat.symmetry import PointGroup
 
@@ -45,15 +43,24 @@ def locate(
     framed = checked(work, particles, stacks, grid, group, options.seed)
     user_maps = UserMaps.of(framed, stacks, grid)
     region = Region(grid, options.radii_angstrom, user_maps.mask(options.search_mask, "--search-mask", 1))
-    _allowed_points(region, group)
+    _check_region(region, group)
+    request = Request(
+        [FEATURE],
+        options.significance,
+        options.seed,
+        rivals=KINDS if group.order <= MAX_OPERATORS else [],
+        faint_allowed=True,
+        region=region,
+        feature_radius_angstrom=options.feature_radius_angstrom,
+    )
     check_extraction(work, particles, stacks, options, 1)
-    fit_to_budget(work, len(particles), grid)
+    fit_search_memory(work, len(particles), grid)
     prepared = prepare(work, framed, stacks, grid, options, user_maps)
     result = prepared.result("locate", unsearched())
     result.arrays.update(search_points=np.zeros((0, 3)), search_evidence=np.zeros(0))
     with analysed(work, result, stacks, prepared, options.seed) as analysis:
         if analysis is not None:
-            conclude(analysis, result, search_site(analysis, options, region), options)
+            conclude(analysis, result, request, options)
     if not result.summary["detected"] and (
         options.subparticles or options.extract or options.min_probability is not None
     ):
@@ -61,42 +68,30 @@ def locate(
     return result
 
 
-class Outcome(NamedTuple):
-    search: SiteSearch
-    found: Findings
-    rival: Rival
-
-
-def search_site(analysis: Analysis, options: LocateOptions, region: Region) -> Outcome:
-    work, source, halves, seed = analysis.work, analysis.source, analysis.halves, options.seed
-    search = SiteSearch(work, source, halves, _allowed_points(region, source.group), region, options.significance, seed)
-    found = search.find(options.max_sites, options.feature_radius_angstrom)
-    varying = [doubt.position_angstrom for doubt in found.doubts if doubt.cause == VARIATION]
+def conclude(
+    analysis: Analysis, result: Result, request: Request, options: LocateOptions, first: Outcome | None = None
+) -> None:
+    """Find the sites, unless the `first` search has been made, and add them to the result."""
+    source, images, grid = analysis.source, analysis.prepared.images, analysis.source.grid
+    found = SiteSearch(analysis.work, analysis.searched, analysis.halves, request).find(options.max_sites, first)
+    analysis.free_searched()
+    limit = None
+    if not found.sites:
+        beside = replace(request, least_z=found.least_z(len(analysis.parts.fitting)))
+        limit = analysis.limit_kda(beside, without_sites(source, found.outside))
+    per_kda, scan, referral = density_per_kda(source.symmetric.volume, grid), found.first.scan, found.first.referral
+    result.summary.update(describe_table(found.first, analysis.parts))
+    result.summary.update(describe_sites(found, limit, per_kda, source.surroundings.crowded))
+    result.arrays.update(search_points=scan.points * grid.pixel_angstrom, search_evidence=scan.evidence)
     if found.sites:
-        rival = partial(rival_of_site, work, source, halves, found.sites[0], seed)
-    elif varying:
-        request = Request(significance=options.significance, seed=seed)
-        rival = partial(rival_of_doubt, work, source, halves, varying[0], request)
-    else:
-        rival = partial(Rival)
-    return Outcome(search, found, work.checkpoint("site-rival", rival))
-
-
-def conclude(analysis: Analysis, result: Result, outcome: Outcome, options: LocateOptions) -> None:
-    (search, found, rival), source, images = outcome, analysis.source, analysis.prepared.images
-    grid, first = source.grid, found.first_search
-    limit = None if found.sites or analysis.prepared.consensus.image_filter else search.limit_kda(found)
-    per_kda = density_per_kda(source.symmetric.volume, grid)
-    result.summary.update(describe_search(found, limit, per_kda, source.surroundings.crowded), **describe_rival(rival))
-    result.arrays.update(search_points=first.points * grid.pixel_angstrom, search_evidence=first.evidence)
-    if found.sites:
-        log.info("A site holds on particles that the search did not see: p = %.2g.", found.p_value)
-        result.summary["whole_particle_gain"] = two_digits(rival.factor) if rival.job == "relax" else None
+        log.info("A site holds on particles that took no part in finding it: p = %.2g.", result.summary["p_value"])
+        larger = referral is not None and referral.job == "relax"
+        result.summary["whole_particle_gain"] = result.summary["better_job_gain"] if larger else None
         export_site(analysis.work, result, images, source, found.sites[0], options)
         if options.extract:
             columns = result.tables["particles.star"].columns
             mates = Subparticles(images.rows, source.group.matrices, result.arrays["operators"], columns)
-            extract(analysis, result, mates, found.sites[0].feature.template.centre * grid.pixel_angstrom, options)
+            extract(analysis, result, mates, found.sites[0].position_angstrom, options)
 
 
 def _check(particles: Particles, grid: Grid, group: PointGroup, options: LocateOptions) -> None:
@@ -114,11 +109,10 @@ def _check(particles: Particles, grid: Grid, group: PointGroup, options: LocateO
         raise InputError(f"--feature-radius must be between {least:.0f} and {most:.0f} A for these images.")
 
 
-def _allowed_points(region: Region, group: PointGroup) -> np.ndarray:
+def _check_region(region: Region, group: PointGroup) -> None:
     grid, points = region.grid, region.points_to_search(group)
     if len(points) == 0:
         raise InputError(
             f"--radii and --search-mask leave no place to search within {grid.field_angstrom / 2:.0f} A of the centre. "
             f"Widen them to {1.4 * search_spacing_pixels(grid) * grid.pixel_angstrom:.0f} A or more."
         )
-    return points

@@ -11,11 +11,12 @@ from symstat.batches import batch_size, joined, split, summed
 from symstat.imaging.grid import Grid
 from symstat.jobs.analysis import Analysis
 from symstat.jobs.images import StackBatch, magnification_that_matters, read_raw
-from symstat.models.source import Residuals
-from symstat.models.states import thresholds
-from symstat.models.states.final import Final, Task, label
-from symstat.models.states.patches import Patches, PatchEvidence
+from symstat.models.evidence.residuals import Residuals
+from symstat.models.final.fine_patches import Patches, PatchEvidence
+from symstat.models.final.fit import Final
+from symstat.models.final.labels import Task, label, potts_of
 
+_FITTED_SUBUNITS = 400_000
 _TASK_BATCHES = 8  # each task draws its templates anew
 
 
@@ -44,7 +45,7 @@ def refine_in_patches(analysis: Analysis, final: Final, grid: Grid) -> Refinemen
     def fitted() -> np.ndarray:
         sums, probabilities = [], []
         for rows in analysis.halves:
-            own = tasks(rows[: thresholds.FINE_SUBUNITS // (2 * copies.group.order)])
+            own = tasks(rows[: _FITTED_SUBUNITS // (2 * copies.group.order)])
             found = list(work.map(partial(_gather, source, final, patches), own, "Fitting finer patches"))
             sums.append(summed(part for part, _ in found))
             probabilities.append(np.concatenate([part for _, part in found]))
@@ -59,7 +60,7 @@ def refine_in_patches(analysis: Analysis, final: Final, grid: Grid) -> Refinemen
 def _gather(
     source: Residuals, final: Final, patches: Patches, batches: list[StackBatch]
 ) -> tuple[np.ndarray, np.ndarray]:
-    found = [label(source, final, final.model.prior, Task(own.rows, 0 * own.rows)).probabilities for own in batches]
+    found = [label(source, final, potts_of(final.model), Task(own.rows, 0 * own.rows)) for own in batches]
     sums = summed(patches.gather(read_raw(patches.grid, own)[0], states) for own, states in zip(batches, found))
     return sums, np.concatenate(found)
 

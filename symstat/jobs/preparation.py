@@ -24,9 +24,7 @@ from symstat.jobs.user_maps import UserMaps
 from symstat.models.consensus.filters import BLURRED
 from symstat.models.consensus.fit import Consensus, ResidualsOnRead, fit_consensus
 from symstat.models.consensus.nuisances import SymmetricModel
-from symstat.models.rivals import Rival
 from symstat.options import MAX_OPERATORS, ImageOptions
-from symstat.results.describe import describe_rival
 from symstat.results.describe_input import describe_sorting
 from symstat.results.folder import Result, Table
 from symstat.results.summaries import ImageSummary
@@ -70,7 +68,7 @@ class Prepared:
         rows, usable = self.images.rows, self.framed.particles.take(self.images.rows)
         return Result(
             job,
-            {**summary, **describe_rival(Rival()), **self.summary()},
+            {**summary, "better_job": None, "better_job_gain": None, **self.summary()},
             {"particles.star": Table(usable, usable.poses)},
             {"rows": rows, "operators": np.zeros(len(rows), int)},
             {"symmetric.mrc": self.consensus.model.projector.volume},

@@ -23,7 +23,7 @@ from symstat.io import ImageStacks, Particles
 from symstat.io.aberrations import applied_terms, read_aberrations, unapplied_terms
 from symstat.io.stacks import first_group_sampling
 from symstat.jobs.images import StackBatch, half_sets_of, read_raw, usable_rows
-from symstat.models.interface import Unrecorded
+from symstat.models.scheduling import Unrecorded
 from symstat.refinement import thresholds
 from symstat.refinement.alignment import Alignment, Images
 from symstat.refinement.half_maps import final_padding, parts_of

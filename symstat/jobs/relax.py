@@ -5,29 +5,26 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 from symstat.errors import InputError
-from symstat.execution.memory import fit_to_budget
 from symstat.execution.workspace import Workspace
 from symstat.imaging.reconstruction import ball_mask
 from symstat.io import ImageStacks, Particles
-from symstat.jobs.analysis import Analysis, analysed
+from symstat.jobs.analysis import LEAST_WORKING_SIZE, Analysis, analysed, fit_search_memory
 from symstat.jobs.export_structure import export_structure, export_variation
 from symstat.jobs.framing import checked
 from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import check_operators, prepare
 from symstat.jobs.user_maps import UserMaps
-from symstat.models.rivals import Rival, rival_of_structure
-from symstat.models.states.search import Request as StatesRequest
-from symstat.models.whole import thresholds
-from symstat.models.whole.final import fit_final
-from symstat.models.whole.regions import scaled_start, split_start
-from symstat.models.whole.search import Found, Request
-from symstat.models.whole.verdict import ORDERED, VARIATION, Verdict, search_and_decide
+from symstat.models.final.regions import scaled_start, split_start
+from symstat.models.final.structure import fit_structures
+from symstat.models.search.kinds import FEATURE, STRUCTURE
+from symstat.models.search.request import Request
+from symstat.models.search.search import Outcome
+from symstat.models.testing.judgement import VARIATION
 from symstat.options import RelaxOptions
-from symstat.results.describe import describe_rival
-from symstat.results.describe_structure import describe_verdict
+from symstat.results.describe import describe_table
+from symstat.results.describe_structure import ORDERED, describe_verdict
 from symstat.results.folder import Result
 from symstat.symmetry import PointGroup
 from symstat.symmetry.subgroups import target_subgroups
@@ -35,64 +32,47 @@ from symstat.symmetry.subgroups import target_subgroups
 log = logging.getLogger(__name__)
 
 _LEAST_PARTICLES = 100
+_SCANNED = 5000  # a feature that needs more is too faint to place in single images
 
 
 def relax(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: RelaxOptions
 ) -> Result:
-    grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom, thresholds.LEAST_WORKING_SIZE)
+    grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom, LEAST_WORKING_SIZE)
     framed = checked(work, particles, stacks, grid, group, options.seed)
     user_maps = UserMaps.of(framed, stacks, grid)
-    request = request_of(len(particles), user_maps, group, options)
-    in_memory = min(len(particles), thresholds.FINAL_PARTICLES) * 24 * len(grid.indices)
-    fit_to_budget(work, len(particles), grid, shared_bytes=in_memory + 400 * options.structures * grid.size**3)
+    request = _request_of(len(particles), user_maps, group, options)
+    fit_search_memory(work, len(particles), grid, maps=options.structures)
     prepared = prepare(work, framed, stacks, grid, options, user_maps)
-    result = prepared.result("relax", describe_verdict(None, group))
+    result = prepared.result("relax", describe_verdict(Outcome(), group))
     with analysed(work, result, stacks, prepared, options.seed, keep_raw=True) as analysis:
         if analysis is not None:
-            conclude(analysis, result, search_structure(analysis, request), options)
+            if request.start is not None:
+                request = replace(request, start=scaled_start(request.start, analysis.source.symmetric.volume))
+            conclude(analysis, result, request, options, analysis.search(request))
     if result.summary["verdict"] != ORDERED and options.min_probability is not None:
         result.warn("No ordered structure was found, so there are no confident particles to write.")
     return result
 
 
-class Outcome(NamedTuple):
-    found: Found
-    verdict: Verdict
-    rival: Rival
-    request: Request
+def conclude(analysis: Analysis, result: Result, request: Request, options: RelaxOptions, outcome: Outcome) -> None:
+    """Add the structure that the search has found to the result, or else what the search could have found."""
+    work, source, finding = analysis.work, analysis.source, outcome.finding
+    result.summary.update(describe_table(outcome, analysis.parts), **describe_verdict(outcome, source.group))
+    if finding is None:
+        result.summary["detection_limit_kda"] = analysis.limit_kda(request)
+        if outcome.doubt and outcome.doubt.judgement.cause == VARIATION:
+            export_variation(result, outcome.doubt.rated.model)
+        return
+    log.info("The structure holds on particles that took no part in finding it: p = %.2g.", finding.judgement.p_value)
+    asked = request, finding.rated, options.structures, target_subgroups(source.group, options.to)
+    found = work.checkpoint("final", partial(fit_structures, work, analysis.searched, analysis.halves, *asked))
+    analysis.free_searched()
+    export_structure(work, result, analysis.prepared, source, found, options)
 
 
-def search_structure(analysis: Analysis, request: Request) -> Outcome:
-    work, source, searched, (training, held_out) = analysis.work, analysis.source, analysis.searched, analysis.split
-    if request.start is not None:
-        request = replace(request, start=scaled_start(request.start, source.symmetric.volume))
-    found, verdict = search_and_decide(work, source, searched, training, held_out, request)
-    others = StatesRequest(significance=request.significance, seed=request.seed)
-    rival = partial(rival_of_structure, work, source, searched, analysis.split, found, others)
-    return Outcome(found, verdict, work.checkpoint("structure-rival", rival), request)
-
-
-def conclude(analysis: Analysis, result: Result, outcome: Outcome, options: RelaxOptions) -> None:
-    (found, verdict, rival, request), work, source = outcome, analysis.work, analysis.source
-    result.summary.update(describe_verdict(verdict, source.group), **describe_rival(rival))
-    one_feature = found.only_local or found.confined
-    result.summary.update(start=found.start, searched_particles=len(analysis.split[0]), one_feature=one_feature)
-    if verdict.kind == ORDERED:
-        log.info("The structure holds on particles that the search did not see: p = %.2g.", verdict.p_value)
-        final = work.checkpoint(
-            "final", partial(fit_final, work, source, analysis.halves, analysis.searched, found, request)
-        )
-        analysis.free_searched()
-        export_structure(work, result, analysis.prepared, source, final, options)
-    else:
-        result.summary["detection_limit_kda"] = analysis.limit_kda(options.significance / 2)
-        if verdict.kind == VARIATION:
-            export_variation(result, found.model)
-
-
-def request_of(count: int, user_maps: UserMaps, group: PointGroup, options: RelaxOptions) -> Request:
-    """Refuses all that can be known to fail before the images are read."""
+def _request_of(count: int, user_maps: UserMaps, group: PointGroup, options: RelaxOptions) -> Request:
+    """Refuse all that can be known to fail before the images are read."""
     grid = user_maps.grid
     check_operators(group, "Relaxing")
     if count < max(_LEAST_PARTICLES * options.structures, options.classes or 0):
@@ -109,6 +89,6 @@ def request_of(count: int, user_maps: UserMaps, group: PointGroup, options: Rela
             f"--search-resolution must be between {2 * grid.pixel_angstrom:.1f} and {grid.field_angstrom / 8:.1f} A "
             "here. For a finer one, also give --resolution."
         )
-    return Request(
-        finest, target_subgroups(group, options.to), mask, start, options.structures, options.significance, options.seed
-    )
+    target_subgroups(group, options.to)
+    kinds = [FEATURE, STRUCTURE] if start is None else [STRUCTURE]
+    return Request(kinds, options.significance, options.seed, finest=finest, mask=mask, start=start, scanned=_SCANNED)

@@ -24,7 +24,7 @@ from symstat.imaging.simulation import (
 )
 from symstat.io import new_particles, write_particles
 from symstat.io.maps import start_stack
-from symstat.models.states.copies import Copies
+from symstat.models.evidence.copies import Copies
 from symstat.options import Execution, SimulateOptions
 from symstat.results.folder import SUMMARY, summary_text
 from symstat.symmetry import PointGroup

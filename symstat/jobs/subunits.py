@@ -4,30 +4,30 @@ from __future__ import annotations
 
 import logging
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from symstat.errors import InputError
-from symstat.execution.memory import fit_to_budget
 from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
 from symstat.io import ImageStacks, Particles
-from symstat.jobs.analysis import Analysis, analysed
+from symstat.jobs.analysis import LEAST_WORKING_SIZE, Analysis, analysed, fit_search_memory
 from symstat.jobs.export_states import export_states
 from symstat.jobs.extraction import check_extraction
 from symstat.jobs.framing import checked
 from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import check_operators, prepare
 from symstat.jobs.user_maps import UserMaps
-from symstat.models.rivals import Rival, rival_of_states
-from symstat.models.states import thresholds
-from symstat.models.states.final import fit_final
-from symstat.models.states.patches import patch_grid
-from symstat.models.states.search import Found, Request, covers_all_copies, find_states
-from symstat.models.whole import thresholds as whole_thresholds
+from symstat.models.final.fine_patches import patch_grid
+from symstat.models.final.fit import Final, fit_final
+from symstat.models.final.labels import COUNTED_BYTES
+from symstat.models.search.further import with_one_more_map
+from symstat.models.search.kinds import STATES
+from symstat.models.search.request import Request
+from symstat.models.search.search import Outcome, Tested
+from symstat.models.search.starts import covers_all_copies
 from symstat.options import SubunitsOptions
-from symstat.results.describe import describe_rival
+from symstat.results.describe import describe_table
 from symstat.results.describe_states import describe_search
 from symstat.results.folder import Result
 from symstat.symmetry import PointGroup
@@ -36,65 +36,56 @@ log = logging.getLogger(__name__)
 
 _LEAST_PARTICLES = 100
 _SUBUNIT_BYTES = 40
+_SCANNED = 3000  # a bound protein that needs more has no states that could be told apart
 
 
 def subunits(
     work: Workspace, particles: Particles, stacks: ImageStacks, group: PointGroup, options: SubunitsOptions
 ) -> Result:
-    grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom, whole_thresholds.LEAST_WORKING_SIZE)
+    grid = choose_grid(particles, stacks.boxes, options.resolution_angstrom, LEAST_WORKING_SIZE)
     framed = checked(work, particles, stacks, grid, group, options.seed)
     user_maps = UserMaps.of(framed, stacks, grid)
-    request = request_of(len(particles), user_maps, group, options)
+    request = _request_of(len(particles), user_maps, group, options)
     check_extraction(work, particles, stacks, options, 0 if options.extract_states else group.order)
     fit_memory(work, len(particles), grid, group, options.states)
     prepared = prepare(work, framed, stacks, grid, options, user_maps)
-    result = prepared.result("subunits", describe_search(None, 0.0))
+    result = prepared.result("subunits", describe_search(Outcome()))
     with analysed(work, result, stacks, prepared, options.seed) as analysis:
         if analysis is not None:
-            conclude(analysis, result, search_states(analysis, request), options)
+            conclude(analysis, result, request, options, analysis.search(request))
     if not result.summary["detected"] and (options.extract or options.counts):
         result.warn("No states were detected, so there are no sub-particles or chosen particles to write.")
     return result
 
 
 def fit_memory(work: Workspace, count: int, grid: Grid, group: PointGroup, states: int) -> None:
-    in_memory = min(count, whole_thresholds.FINAL_PARTICLES) * 16 * len(grid.indices)
-    in_memory += min(2 * thresholds.COUNTED_BYTES, 8 * count * (states * group.order) ** 2)
-    in_memory += states * (200 * grid.size**3 + _SUBUNIT_BYTES * group.order * count)
-    fit_to_budget(work, count, grid, shared_bytes=in_memory)
+    """Keep within the memory budget, with the census and a label for each subunit."""
+    census = min(2 * COUNTED_BYTES, 8 * count * (states * group.order) ** 2)
+    fit_search_memory(work, count, grid, census + states * _SUBUNIT_BYTES * group.order * count, states - 1)
 
 
-class Outcome(NamedTuple):
-    request: Request
-    found: Found
-    rival: Rival
-
-
-def search_states(analysis: Analysis, request: Request) -> Outcome:
-    work, source, searched, (training, held_out) = analysis.work, analysis.source, analysis.searched, analysis.split
-    found = work.checkpoint("states", partial(find_states, work, source, searched, training, held_out, request))
-    rival = partial(rival_of_states, work, source, searched, analysis.split, found, request)
-    return Outcome(request, found, work.checkpoint("states-rival", rival))
-
-
-def conclude(analysis: Analysis, result: Result, outcome: Outcome, options: SubunitsOptions) -> None:
-    (request, found, rival), work, source, training = outcome, analysis.work, analysis.source, analysis.split[0]
-    result.summary.update(describe_search(found, options.significance), **describe_rival(rival))
-    result.summary["searched_particles"] = len(training)
-    if not result.summary["detected"]:
-        result.summary["detection_limit_kda"] = analysis.limit_kda(options.significance)
+def conclude(analysis: Analysis, result: Result, request: Request, options: SubunitsOptions, outcome: Outcome) -> None:
+    """Add the states that the search has found to the result, or else what the search could have found."""
+    result.summary.update(describe_table(outcome, analysis.parts), **describe_search(outcome))
+    if outcome.finding is None:
+        result.summary["detection_limit_kda"] = analysis.limit_kda(request)
         return
-    log.info("The states hold on particles that the search did not see: p = %.2g.", found.judgement.p_value)
-    final = work.checkpoint(
-        "final", partial(fit_final, work, source, analysis.halves, analysis.searched, training, found.model, request)
-    )
+    log.info("The states hold on particles that took no part in finding them: p = %.2g.", outcome.judgement.p_value)
+    final = analysis.work.checkpoint("final", partial(_fitted, analysis, outcome.finding, options))
     analysis.free_searched()
-    fine = patch_grid(source.grid, analysis.stacks.box, float(analysis.particles.pixel_size_angstrom.max()))
+    fine = patch_grid(analysis.source.grid, analysis.stacks.box, float(analysis.particles.pixel_size_angstrom.max()))
     export_states(analysis, result, final, fine if options.resolution_angstrom is None else None, options)
 
 
-def request_of(count: int, user_maps: UserMaps, group: PointGroup, options: SubunitsOptions) -> Request:
-    """Refuses all that can be known to fail before the images are read."""
+def _fitted(analysis: Analysis, finding: Tested, options: SubunitsOptions) -> Final:
+    best, rng = finding.rated, np.random.default_rng(options.seed)
+    for _ in range(options.states - 2):
+        best = with_one_more_map(analysis.searched, best.model, rng)
+    return fit_final(analysis.work, analysis.searched, analysis.halves, best)
+
+
+def _request_of(count: int, user_maps: UserMaps, group: PointGroup, options: SubunitsOptions) -> Request:
+    """Refuse all that can be known to fail before the images are read."""
     grid = user_maps.grid
     check_operators(group, "Classifying subunits")
     if count < _LEAST_PARTICLES * (options.states - 1):
@@ -111,4 +102,4 @@ def request_of(count: int, user_maps: UserMaps, group: PointGroup, options: Subu
     if mask is not None and covers_all_copies(mask, group):
         log.info("The mask covers all subunits alike, so the site is sought within it.")
     site = None if site is None else user_maps.frame.point(site)
-    return Request(site, mask, options.states, options.significance, options.seed)
+    return Request([STATES], options.significance, options.seed, mask=mask, site_angstrom=site, scanned=_SCANNED)

@@ -1,1 +1,2 @@
-"""What can explain an image. All on arrays: no files and no printing. `interface` says what a model is."""
+"""What can explain an image. docs/method.md has the one equation, and docs/architecture.md the order of the
+packages."""

@@ -12,7 +12,7 @@ from symstat.imaging.grid import Grid
 from symstat.imaging.reconstruction import back_project, empty_sums, solve_map
 from symstat.imaging.scaling import weighted
 from symstat.imaging.spectra import Raw, Reader, Whitened
-from symstat.models.interface import Scheduler
+from symstat.models.scheduling import Scheduler
 
 _DAMPING = 0.03  # of the mean weight; C1 maps from a half set have thinly covered directions
 _ZONES = 12  # of a hemisphere; a batch of a large set then covers a roughly square patch

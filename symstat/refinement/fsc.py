@@ -8,6 +8,7 @@ from typing import Sequence
 import numpy as np
 
 from symstat.imaging.grid import Grid, soft_edge
+from symstat.imaging.reconstruction import FSC_CUTOFF
 from symstat.refinement import masks, shells, thresholds
 
 _RANDOMISED_FROM = 0.8  # of the unmasked FSC
@@ -47,13 +48,13 @@ class Fsc:
 
     def last_shell(self, first: int = 2) -> int:
         """The last before the corrected curve falls under the cut-off, from the `first` on."""
-        return first - 1 + int(np.argmax(np.append(self.corrected[first:], 0) < thresholds.CUTOFF))
+        return first - 1 + int(np.argmax(np.append(self.corrected[first:], 0) < FSC_CUTOFF))
 
     def resolution_angstrom(self, shared_shell: int) -> float | None:
         """None unless the halves clearly agree beyond the shells that they shared."""
         first = max(shared_shell + 1, 2)
         # An asymmetric part may have no coarse features, so the curve is followed from where it first stands clear.
-        first += int(np.argmax(np.append(self.corrected[first:], 1) >= thresholds.CUTOFF))
+        first += int(np.argmax(np.append(self.corrected[first:], 1) >= FSC_CUTOFF))
         last = self.last_shell(first) if first < len(self.corrected) else 0
         clear = clear_beyond(
             self.corrected[: last + 1] * (np.arange(last + 1) >= first), shared_shell + _SPOILT_SHELLS, self.independent

@@ -12,7 +12,7 @@ from symstat.imaging.grid import Grid
 from symstat.imaging.projection import Projector, interpolation_envelope
 from symstat.imaging.reconstruction import back_project, empty_sums, solve_map
 from symstat.imaging.scaling import weighted
-from symstat.models.interface import Scheduler
+from symstat.models.scheduling import Scheduler
 from symstat.refinement import thresholds
 from symstat.refinement.alignment import Alignment, Images
 

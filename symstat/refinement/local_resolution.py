@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from symstat.imaging.grid import Grid
-from symstat.refinement import masks, shells, thresholds
+from symstat.imaging.reconstruction import FSC_CUTOFF
+from symstat.refinement import masks, shells
 
 _BAND_RATIO, _BAND_WIDTH = 1.09, 0.07  # from one band's frequency to the next; and a band's sigma over its frequency
 _COARSEST, _FINEST = 0.3, 1.5  # times the frequency of the whole map's resolution
@@ -33,7 +34,7 @@ def local_resolution(halves: Sequence[np.ndarray], mask: np.ndarray, grid: Grid,
         )
         cross, power = (masks.blurred(own, band, sigma) for own in (first * second, (first**2 + second**2) / 2))
         local = cross / np.maximum(power, 1e-30)
-        part = np.clip((before - thresholds.CUTOFF) / np.maximum(before - local, 1e-6), 0, 1)
+        part = np.clip((before - FSC_CUTOFF) / np.maximum(before - local, 1e-6), 0, 1)
         reached = np.where(going, previous + part * (centre - previous), reached)
-        going, before = going & (local >= thresholds.CUTOFF), local
+        going, before = going & (local >= FSC_CUTOFF), local
     return masks.enlarged(grid.field_angstrom / ndimage.median_filter(reached, 3), grid.size) * (mask > 0.01)

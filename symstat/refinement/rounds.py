@@ -11,7 +11,7 @@ import numpy as np
 from symstat.batches import batch_size, joined
 from symstat.imaging.grid import Grid
 from symstat.imaging.resample import crop_map
-from symstat.models.interface import Scheduler
+from symstat.models.scheduling import Scheduler
 from symstat.refinement import shells, thresholds
 from symstat.refinement.alignment import Alignment, Images
 from symstat.refinement.denoising import Denoised, denoised, guess_of

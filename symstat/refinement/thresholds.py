@@ -1,7 +1,6 @@
 """The constants of the refinement."""
 
 # Resolution
-CUTOFF = 0.143
 COARSEST_SHARED_ANGSTROM, FINEST_SHARED_ANGSTROM = 40.0, 10.0
 SHARED_CHI_SQUARE = 6.0  # of the asymmetric part in one image, from which the mates can be learnt afresh
 CLEAR_Z = 5.0  # of an FSC over many shells

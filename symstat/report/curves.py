@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from symstat.imaging.reconstruction import FSC_CUTOFF
 from symstat.report.reading import mapped_array, of_fit_particles
 from symstat.report.style import BLUE, FONT_POINTS, INK, ORANGE, label_chart, place
 from symstat.results.folder import StoredResult
 
 MARGINS_INCHES = (0.95, 0.6, 0.25, 0.4)
-_FSC_THRESHOLD = 0.143
 
 
 def draw_spread(figure: Figure, result: StoredResult) -> None:
@@ -72,13 +72,13 @@ def draw_fsc(figure: Figure, result: StoredResult) -> None:
     lowest = 0.0
     for name, resolution, label, colour, line in curves:
         values, angstrom = mapped_array(result, name), result.summary[resolution]
-        if values[1:].min() >= _FSC_THRESHOLD:
+        if values[1:].min() >= FSC_CUTOFF:
             label += ": reaches the working limit"
         elif angstrom:
             label += f": {angstrom:.1f} Å"
         axes.plot(frequencies, values, color=colour, linestyle=line, linewidth=2, label=label, gid=name)
         lowest = min(lowest, values.min())
-    axes.axhline(_FSC_THRESHOLD, color=INK, linestyle=":", linewidth=1, label=f"{_FSC_THRESHOLD}")
+    axes.axhline(FSC_CUTOFF, color=INK, linestyle=":", linewidth=1, label=f"{FSC_CUTOFF}")
     axes.set(xlim=(0, frequencies[-1]), ylim=(lowest - 0.03, 1.03))
     label_chart(axes, "Spatial frequency (1/Å), with the resolution", "FSC, not gold standard")
     axes.xaxis.set_major_formatter(lambda value, _: f"{value:g} ({1 / value:.3g} Å)" if value > 0 else "0")

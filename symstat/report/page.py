@@ -26,6 +26,8 @@ from symstat.report.tables import (
     candidate_table,
     conformation_table,
     file_table,
+    ladder_table,
+    model_table,
     orientation_table,
     parameter_table,
     region_table,
@@ -88,6 +90,8 @@ def render_page(result: StoredResult, map_figures: Callable[..., Iterable[Any]] 
         allowed_scripts=" ".join(
             f"'sha256-{base64.b64encode(sha256(own.encode()).digest()).decode()}'" for own in scripts
         ),
+        ladder=ladder_table(summary),
+        models=model_table(summary),
         orientations=orientation_table(summary),
         parameters=parameter_table(summary),
         files=file_table(summary),

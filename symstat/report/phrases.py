@@ -6,7 +6,7 @@ import shlex
 from typing import Any
 
 from symstat.io.cryosparc import explicit_symbol
-from symstat.report.words import frame_moved
+from symstat.report.words import frame_moved, p_value
 
 CITATION = "Zhang, Bao, Lin and Hu (arXiv:2301.05426)"
 SPACES = {"direction": "viewing directions", "rotation": "orientations"}
@@ -79,13 +79,16 @@ def better_job(summary: dict[str, Any]) -> str:
     job, gain = summary.get("better_job"), summary.get("better_job_gain")
     if job is None:
         return ""
-    if gain is None:
+    found, test = summary.get("detected") or summary.get("verdict") == "ordered", summary.get("better_job_p_value")
+    passed = "" if test is None else f" ({p_value(test)})"
+    if gain is None and test is None:
         reason = _BY_PATTERN[job]
-    elif summary.get("detected") or summary.get("verdict") == "ordered":
-        reason = f"{_BETTER[job]}: the model of {job} explains unseen images {gain:g} times as well."
+    elif found:
+        how = "as well" if gain is not None and gain < 1.05 else "better" if gain is None else f"{gain:g} times as well"
+        reason = f"{_BETTER[job]}: the model of {job}{passed} explains unseen images {how}."
         reason += " Do not rely on the figures above."
     else:
-        reason = f"But the model of {job} does explain unseen images."
+        reason = f"But the model of {job} does explain unseen images{passed}."
     command = shlex.join(
         ["symstat", job, summary["input"], "--sym", explicit_symbol(summary["symmetry"]), "--out", job]
     )

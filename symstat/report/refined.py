@@ -6,12 +6,11 @@ import mrcfile
 import numpy as np
 from matplotlib.figure import Figure
 
+from symstat.imaging.reconstruction import FSC_CUTOFF
 from symstat.report.curves import MARGINS_INCHES, histogram, key_above
 from symstat.report.reading import mapped_array
 from symstat.report.style import BLUE, FONT_POINTS, GREY, INK, ORANGE, label_chart, place, scale_bar
 from symstat.results.folder import StoredResult
-
-_CUTOFF = 0.143
 
 
 def draw_resolution(figure: Figure, result: StoredResult) -> None:
@@ -37,7 +36,7 @@ def draw_resolution(figure: Figure, result: StoredResult) -> None:
             *mapped_array(result, "asymmetric_fsc1")[:2, 1:], color=ORANGE, linewidth=2, gid="asymmetric", label=label
         )
         axes.axvspan(0, 1 / entry["shared_resolution_angstrom"], color=ORANGE, alpha=0.1, linewidth=0)
-    axes.axhline(_CUTOFF, color=INK, linestyle=":", linewidth=1, label=f"{_CUTOFF}")
+    axes.axhline(FSC_CUTOFF, color=INK, linestyle=":", linewidth=1, label=f"{FSC_CUTOFF}")
     axes.set(xlim=(0, frequencies[-1]), ylim=(-0.12, 1.03))
     label_chart(axes, "Spatial frequency (1/Å), with the resolution", "Gold-standard FSC")
     axes.xaxis.set_major_formatter(lambda value, _: f"{value:g} ({1 / value:.3g} Å)" if value > 0 else "0")

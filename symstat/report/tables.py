@@ -10,6 +10,7 @@ from symstat.jobs import job_named
 from symstat.options import Source, flag_of
 from symstat.report.axes_words import holding
 from symstat.report.phrases import place_by_axis
+from symstat.report.search_words import STARTS
 from symstat.report.words import FITS, kilodaltons, only_aligned, p_value, percent, tenths
 
 _MOST_ROWS = 50
@@ -142,6 +143,45 @@ def region_table(summary: dict[str, Any]) -> TextTable | None:
     columns = ["Region", "Density", "Strength", "x, y, z (Å)", "From centre (Å)", "Place"]
     note = "Strength is the rms difference from the symmetric map, beside the first region's."
     return TextTable("Regions that differ most", columns, rows, note) if rows else None
+
+
+def model_table(summary: dict[str, Any]) -> TextTable | None:
+    rows = [
+        [
+            own["kind"],
+            STARTS[own["start"]],
+            f"{own['resolution_angstrom']:.0f}",
+            f"{own['gain_nats']:.3f}",
+            f"{own['z_score']:.1f}",
+            "yes" if own["tested"] else "",
+        ]
+        for own in sorted(summary.get("models", ()), key=lambda own: -own["gain_nats"])
+    ]
+    columns = ["Kind", "Started from", "Resolution (Å)", "Gain", "z", "Tested"]
+    note = (
+        "The gain is the log likelihood over that of a symmetric particle, for each image that served to choose. It "
+        "grows with the resolution, so kinds were compared at the coarser one. Only a test makes a finding."
+    )
+    return TextTable("Models tried", columns, rows, note) if rows else None
+
+
+def ladder_table(summary: dict[str, Any]) -> TextTable | None:
+    rows = [
+        [
+            own["symmetry"],
+            "" if own["axis"] is None else ", ".join(f"{round(value, 2) + 0.0:.2f}" for value in own["axis"]),
+            percent(own["kept"]),
+            "" if own["p_value"] is None else p_value(own["p_value"]),
+            "rejected" if own["rejected"] else "not rejected",
+        ]
+        for own in summary.get("ladder", ())
+    ]
+    columns = ["Group", "Main axis (x, y, z)", "Keeps", "Test", "Verdict"]
+    note = (
+        "Each kind of subgroup is in its best setting. It keeps that share of the power of the fitted difference from "
+        "the symmetric map. A subgroup of one that is not rejected needs no test."
+    )
+    return TextTable("Which symmetry is left", columns, rows, note) if rows else None
 
 
 def candidate_table(summary: dict[str, Any]) -> TextTable | None:

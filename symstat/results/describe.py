@@ -6,12 +6,19 @@ import numpy as np
 
 from symstat.classes.cluster import ClusterClasses
 from symstat.io import poses_to_euler_degrees
-from symstat.models.judgement import Doubt
-from symstat.models.local.fit import Site
-from symstat.models.local.sites import Findings
-from symstat.models.mass import mass_kda
-from symstat.models.rivals import Rival
-from symstat.results.summaries import BoxSummary, ClassSummary, DoubtSummary, RivalSummary, SearchSummary, SiteSummary
+from symstat.models.final.sites import Doubt, Findings, Site
+from symstat.models.fitting.mass import mass_kda
+from symstat.models.search.parts import Parts
+from symstat.models.search.search import Outcome
+from symstat.results.summaries import (
+    BoxSummary,
+    ClassSummary,
+    DoubtSummary,
+    ModelSummary,
+    SearchSummary,
+    SiteSummary,
+    TableSummary,
+)
 
 
 def two_digits(value: float) -> float:
@@ -67,26 +74,25 @@ def describe_views(
 
 def describe_site(number: int, site: Site, per_kda: float) -> SiteSummary:
     """`per_kda` is what one kDa of protein adds to the sum over a map."""
-    feature, pixel = site.feature, site.feature.template.grid.pixel_angstrom
-    position, equivalent = feature.template.centre * pixel, len(feature.stabiliser)
-    direction, fold, degrees = feature.group.nearest_axis(position)
-    several = site.copies.several
-    distribution = site.copies.distribution if several else np.array([1 - feature.occupancy, feature.occupancy])
-    density = feature.template.volume * site.sign * (site.copies.scale if several else 1)
+    model, position, equivalent = site.model, site.position_angstrom, len(site.copies.stabiliser)
+    direction, fold, degrees = model.group.nearest_axis(position)
+    several, occupancy = site.several, model.prior.mean[0] * len(model.copies)
+    distribution = several.distribution if several else np.array([1 - occupancy, occupancy])
+    density = model.at_size(model.grid.size).maps[0] * site.sign * (several.potts.amplitude if several else 1)
     ambiguity = (
         f"{equivalent} mates put the feature in the same place. Only its own shape tells them apart, so a pose may "
         f"still be off by a turn about the {fold}-fold axis."
     )
     return {
         "number": number,
-        "p_value": site.finding.judgement.p_value,
-        "z_score": site.finding.z_score,
-        "order_shown": site.finding.judgement.order_shown,
-        "mass_kda": two_digits(mass_kda(density, feature.template.grid, per_kda)),
+        "p_value": site.judgement.p_value,
+        "z_score": site.judgement.z_score,
+        "order_shown": site.judgement.order_shown,
+        "mass_kda": two_digits(mass_kda(density, model.grid, per_kda)),
         "kind": "added" if site.sign > 0 else "missing",
         "position_angstrom": position.round(1),
         "distance_angstrom": np.linalg.norm(position).round(1),
-        "feature_radius_angstrom": round(feature.template.radius * pixel, 1),
+        "feature_radius_angstrom": round(site.radius_angstrom, 1),
         "nearest_axis": fold,
         "axis_direction": direction,
         "angle_to_axis": round(degrees, 1),
@@ -95,7 +101,7 @@ def describe_site(number: int, site: Site, per_kda: float) -> SiteSummary:
         "ambiguity": ambiguity if equivalent > 1 else None,
         "occupancy": round(1 - distribution[0], 3),
         "copies": {
-            "several": several,
+            "several": several is not None,
             "mean": round(distribution @ np.arange(len(distribution)), 3),
             "distribution": np.trim_zeros(distribution.round(3), "b"),
         },
@@ -117,21 +123,41 @@ def unsearched() -> SearchSummary:
     )
 
 
-def describe_search(found: Findings, limit_kda: float | None, per_kda: float, crowded: bool) -> SearchSummary:
-    best = found.sites[0].finding if found.sites else found.first_search.best
+def describe_sites(found: Findings, limit_kda: float | None, per_kda: float, crowded: bool) -> SearchSummary:
+    best = found.sites[0].judgement if found.sites else found.first.judgement
+    explained_away = found.first.found and not found.sites
     return SearchSummary(
         detected=bool(found.sites),
-        p_value=found.p_value,
+        p_value=1.0 if explained_away else best.p_value,
         z_score=best.z_score,
-        searched_particles=best.searched,
+        searched_particles=max(found.first.scan.images, found.first.fitted),
         tested_particles=best.tested,
         sites=[describe_site(number, site, per_kda) for number, site in enumerate(found.sites, 1)],
         doubts=describe_doubts(found.doubts),
-        detection_limit_kda=limit_kda and two_digits(limit_kda),
+        detection_limit_kda=limit_kda,
         confident_particles=0,
         crowded=crowded,
     )
 
 
-def describe_rival(rival: Rival) -> RivalSummary:
-    return RivalSummary(better_job=rival.job or None, better_job_gain=two_digits(rival.factor) if rival.job else None)
+def describe_table(outcome: Outcome, parts: Parts) -> TableSummary:
+    """Say which models were tried on how many particles, and which job has the best of them."""
+    referral, winner = outcome.referral, outcome.winner
+    return TableSummary(
+        models=[
+            ModelSummary(
+                kind=own.kind,
+                start=own.start,
+                resolution_angstrom=round(own.resolution_angstrom, 1),
+                gain_nats=round(own.gain_nats, 4),
+                z_score=round(own.z_score, 1),
+                tested=winner is not None and own == winner.entry,
+            )
+            for own in outcome.entries
+        ],
+        searched_particles=outcome.fitted,
+        choosing_particles=len(parts.choosing),
+        better_job=referral.job if referral else None,
+        better_job_gain=two_digits(referral.factor) if referral and referral.factor else None,
+        better_job_p_value=referral.p_value if referral else None,
+    )

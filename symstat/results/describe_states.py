@@ -7,26 +7,28 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from symstat.models.local.thresholds import CONFIDENT
-from symstat.models.states import thresholds
-from symstat.models.states.copies import Copies
-from symstat.models.states.counting import Arrangements, Census
-from symstat.models.states.posterior import Prior
-from symstat.models.states.search import Found
+from symstat.models.evidence.copies import Copies
+from symstat.models.final.mates import CONFIDENT
+from symstat.models.priors.census import Arrangements, Census
+from symstat.models.priors.potts import Potts
+from symstat.models.search.kinds import SITE_RADIUS_ANGSTROM
+from symstat.models.search.search import Outcome
 from symstat.results.summaries import ArrangementSummary, CouplingSummary, StateSearchSummary, StateSummary
 
 _95_PERCENT = 1.96
+_COUPLING_MODEL_ERROR = 0.04  # of its value; errors of pose and contrast blur the states, and so weaken it
+_OVERDISPERSED = 1.5  # variance of the counts over that which the coupling explains, from which particles differ
 
 
-def describe_search(found: Found | None, significance: float) -> StateSearchSummary:
-    """Without a finding, nothing was looked for."""
+def describe_search(outcome: Outcome) -> StateSearchSummary:
+    shown = outcome.doubt or outcome.winner
     return StateSearchSummary(
-        detected=found is not None and found.judgement.p_value < significance,
-        p_value=found.judgement.p_value if found else 1.0,
-        variation_p_value=found.judgement.decoy_p_value if found else 1.0,
-        set_aside=(found.judgement.cause or None) if found else None,
-        tried_position_angstrom=found.model.copies.centre_angstrom.round(1) if found else None,
-        tested_particles=found.tested if found else 0,
+        detected=outcome.found,
+        p_value=outcome.judgement.p_value,
+        variation_p_value=shown.judgement.decoy_p_value if shown else 1.0,
+        set_aside=outcome.doubt.judgement.cause if outcome.doubt else None,
+        tried_position_angstrom=shown.position_angstrom.round(1) if shown else None,
+        tested_particles=shown.judgement.tested if shown else 0,
         states=[],
         coupling=None,
         detection_limit_kda=None,
@@ -42,7 +44,7 @@ def describe_states(census: Census, copies: Copies, states: np.ndarray, certaint
         "site": {
             "position_angstrom": position.round(1),
             "distance_angstrom": np.linalg.norm(position).round(1),
-            "feature_radius_angstrom": thresholds.RADIUS_ANGSTROM,
+            "feature_radius_angstrom": SITE_RADIUS_ANGSTROM,
             "nearest_axis": fold,
             "angle_to_axis": round(degrees, 1),
             "on_axis": len(copies.stabiliser) > 1,
@@ -62,7 +64,7 @@ def describe_states(census: Census, copies: Copies, states: np.ndarray, certaint
         "coupling": _coupling(census, copies),
         "concerted": _concerted(found.prior),
         "dispersion": round(census.dispersion, 2),
-        "particles_differ": census.dispersion > thresholds.OVERDISPERSED,
+        "particles_differ": census.dispersion > _OVERDISPERSED,
         "arrangements": _arrangements(census.arrangements, copies) if census.arrangements else [],
         "counted_particles": census.particles,
         "confident_subunits": int((certainty >= CONFIDENT).sum()),
@@ -74,7 +76,7 @@ def _coupling(census: Census, copies: Copies) -> CouplingSummary | None:
     if len(copies) == 1:
         return None
     value = float(census.calibration.prior.coupling)
-    margin = _95_PERCENT * float(np.hypot(census.calibration.coupling_error, thresholds.COUPLING_MODEL_ERROR * value))
+    margin = _95_PERCENT * float(np.hypot(census.calibration.coupling_error, _COUPLING_MODEL_ERROR * value))
     gap = np.linalg.norm(copies.positions_angstrom[copies.neighbours[0].argmax()] - copies.positions_angstrom[0])
     return CouplingSummary(
         log_odds=round(value, 3),
@@ -85,7 +87,7 @@ def _coupling(census: Census, copies: Copies) -> CouplingSummary | None:
     )
 
 
-def _concerted(prior: Prior) -> dict[str, float] | None:
+def _concerted(prior: Potts) -> dict[str, float] | None:
     share = prior.concerted_share
     return {"state": prior.concerted_state + 1, "share": round(share, 3)} if share else None
 
@@ -105,14 +107,3 @@ def _arrangements(found: Arrangements, copies: Copies) -> list[ArrangementSummar
             zip(found.patterns, found.fractions, found.independent), 1
         )
     ]
-
-
-def job_for_pattern(census: Census) -> str | None:
-    """`relax`, if nearly all particles have one arrangement that is not symmetric; `locate`, if next to none has the
-    change twice where many should."""
-    found, share, copies = census.arrangements, 1 - census.calibration.shares[0], census.counts.shape[1] - 1
-    if found is not None and found.fractions.max() > thresholds.ONE_ARRANGEMENT:
-        return "relax" if np.ptp(found.patterns[found.fractions.argmax()]) > 0 else None
-    expected = 1 - (1 - share) ** copies - copies * share * (1 - share) ** (copies - 1)
-    alone = expected > thresholds.EXPECTED_PAIRS and census.counts[0, :-2].sum() < thresholds.RARE_PAIRS * expected
-    return "locate" if alone else None

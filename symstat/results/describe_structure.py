@@ -4,24 +4,39 @@ from __future__ import annotations
 
 import numpy as np
 
-from symstat.models.whole.final import Final
-from symstat.models.whole.regions import OwnSymmetry, Peak
-from symstat.models.whole.thresholds import REGION_ANGSTROM
-from symstat.models.whole.verdict import NONE, Verdict
-from symstat.results.summaries import AxisSummary, OwnSymmetrySummary, RegionSummary, StructureSummary, VerdictSummary
+from symstat.models.final.regions import REGION_ANGSTROM, OwnSymmetry, Peak
+from symstat.models.final.structure import Structures
+from symstat.models.search.kinds import FEATURE
+from symstat.models.search.search import Outcome
+from symstat.models.search.symmetry import Rung
+from symstat.models.search.table import GIVEN
+from symstat.models.testing.judgement import VARIATION
+from symstat.results.summaries import (
+    AxisSummary,
+    OwnSymmetrySummary,
+    RegionSummary,
+    RungSummary,
+    StructureSummary,
+    VerdictSummary,
+)
 from symstat.symmetry import PointGroup
 from symstat.symmetry.subgroups import as_point_group
 
+ORDERED = "ordered"
 
-def describe_verdict(verdict: Verdict | None, group: PointGroup) -> VerdictSummary:
-    """Without a verdict, nothing was looked for."""
-    verdict = verdict or Verdict(NONE, 1.0, 1.0, 0)
+
+def describe_verdict(outcome: Outcome, group: PointGroup) -> VerdictSummary:
+    judgement, entry = outcome.judgement, outcome.winner.entry if outcome.winner else None
+    doubt = outcome.doubt.judgement if outcome.doubt else judgement
+    origins = (entry.kind, entry.start) if entry else ()
     return VerdictSummary(
-        verdict=verdict.kind,
-        p_value=verdict.p_value,
-        variation_p_value=verdict.variation_p_value,
-        set_aside=verdict.cause or None,
-        tested_particles=verdict.tested,
+        verdict=ORDERED if outcome.found else VARIATION if doubt.cause == VARIATION else "none",
+        start="map" if GIVEN in origins else "feature" if FEATURE.name in origins else "spectral",
+        one_feature=origins[:1] == (FEATURE.name,),
+        p_value=judgement.p_value,
+        variation_p_value=doubt.decoy_p_value,
+        set_aside=None if doubt.cause in ("", VARIATION) else doubt.cause,
+        tested_particles=judgement.tested or doubt.tested,
         true_symmetry=group.symbol,
         true_order=group.order,
         asymmetric_share=0.0,
@@ -52,21 +67,32 @@ def describe_regions(peaks: list[Peak], group: PointGroup, signed: bool = True) 
 
 
 def describe_structure(
-    final: Final, peaks: list[Peak], part: OwnSymmetry | None, counts: np.ndarray, confident: int
+    found: Structures,
+    peaks: list[Peak],
+    part: OwnSymmetry | None,
+    counts: np.ndarray,
+    confident: int,
+    p_value: float,
+    significance: float,
 ) -> StructureSummary:
-    """`counts` are the symmetric particles, and then each structure's."""
-    model = final.model
-    true, rotation = as_point_group(model.group, final.subgroup)
+    """`counts` are the symmetric particles, and then each structure's. `p_value` is against the imposed group."""
+    final, model = found.final, found.final.model
+    true, rotation = as_point_group(model.group, found.subgroup)
     return StructureSummary(
+        ladder=[
+            _rung(Rung(np.arange(model.group.order), 0.0, p_value), model.group, significance),
+            *(_rung(rung, model.group, significance) for rung in found.ladder),
+        ],
+        telling_resolution_angstrom=round(found.telling_angstrom, 1),
         true_symmetry=true.symbol,
         true_order=true.order,
-        best_symmetry=as_point_group(model.group, model.subgroup)[0].symbol,
+        best_symmetry=as_point_group(model.group, model.copies.stabiliser)[0].symbol,
         true_axes=[AxisSummary(fold=fold, direction=(rotation.T @ axis).round(6) + 0.0) for axis, fold in true.axes],
         standard_rotation=rotation,
-        asymmetric_share=round(float(model.fractions.sum()), 3),
+        asymmetric_share=round(float(found.shares.sum()), 3),
         structures=[
             {"number": number, "share": round(float(share), 3), "particles": int(counts[number])}
-            for number, share in enumerate(model.fractions, 1)
+            for number, share in enumerate(found.shares, 1)
         ],
         regions=describe_regions(peaks, model.group),
         own_symmetry=None
@@ -80,4 +106,16 @@ def describe_structure(
         search_resolution_angstrom=round(2 * model.band.inner.pixel_angstrom, 1),
         shared_resolution_angstrom=round(final.shared_angstrom, 1) or None,
         confident_particles=confident,
+    )
+
+
+def _rung(rung: Rung, group: PointGroup, significance: float) -> RungSummary:
+    own, rotation = as_point_group(group, rung.subgroup)
+    return RungSummary(
+        symmetry=group.symbol if own.order == group.order else own.symbol,
+        order=own.order,
+        axis=(rotation.T @ own.axes[0][0]).round(6) + 0.0 if own.order > 1 else None,
+        kept=round(rung.kept, 3),
+        p_value=rung.p_value,
+        rejected=rung.p_value is not None and rung.p_value < significance,
     )

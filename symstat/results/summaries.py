@@ -104,6 +104,8 @@ class RegionSummary(TypedDict):
 
 class VerdictSummary(TypedDict):
     verdict: str
+    start: str
+    one_feature: bool
     p_value: float
     variation_p_value: float
     set_aside: str | None
@@ -131,7 +133,18 @@ class ShareSummary(TypedDict):
     particles: int
 
 
+class RungSummary(TypedDict):
+    symmetry: str
+    order: int
+    axis: np.ndarray | None
+    kept: float
+    p_value: float | None
+    rejected: bool
+
+
 class StructureSummary(TypedDict):
+    ladder: list[RungSummary]
+    telling_resolution_angstrom: float
     true_symmetry: str
     true_order: int
     best_symmetry: str
@@ -146,9 +159,22 @@ class StructureSummary(TypedDict):
     confident_particles: int
 
 
-class RivalSummary(TypedDict):
+class ModelSummary(TypedDict):
+    kind: str
+    start: str
+    resolution_angstrom: float
+    gain_nats: float
+    z_score: float
+    tested: bool
+
+
+class TableSummary(TypedDict):
+    models: list[ModelSummary]
+    searched_particles: int
+    choosing_particles: int
     better_job: str | None
     better_job_gain: float | None
+    better_job_p_value: float | None
 
 
 class StateSummary(TypedDict):

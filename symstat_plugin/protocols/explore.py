@@ -25,17 +25,29 @@ class SymstatProtExploreAsymmetry(StructureJobProtocol, StateJobProtocol):
     _label = "explore asymmetry"
     _job = "explore"
     _possibleOutputs: ClassVar[dict[str, type]] = {**STATE_OUTPUTS, **MATE_OUTPUTS, **STRUCTURE_OUTPUTS}
-    _flags: ClassVar[dict[str, str]] = {**IMAGE_FLAGS, "--significance": "significance", "--classes": "numberOfClasses"}
+    _flags: ClassVar[dict[str, str]] = {
+        **IMAGE_FLAGS,
+        "--significance": "significance",
+        "--classes": "numberOfClasses",
+        "--mask": "searchMask",
+    }
 
     def _defineParams(self, form: Any) -> None:
         forms.add_particles(form, "SetOfParticles", "The particles of a 3D refinement, with symmetry imposed or in C1.")
         forms.add_symmetry(form, label="Symmetry (optional)", help=f"{_SOUGHT_HELP}\n\n{forms.SYMMETRY_HELP}")
+        forms.optional_input(
+            form,
+            "searchMask",
+            "VolumeMask",
+            "Mask",
+            "Look only within this mask. It may lie round one subunit's part, or round all of them.",
+        )
         forms.advanced(
             form,
             "significance",
             params.FloatParam,
             "Significance",
-            "The chance of any finding in fully symmetric particles. Each of the three searches gets a third of it.",
+            "The chance of any finding in fully symmetric particles.",
             ExploreOptions().significance,
         )
         forms.add_view_classes(form)
@@ -47,7 +59,7 @@ class SymstatProtExploreAsymmetry(StructureJobProtocol, StateJobProtocol):
 
     def _options(self) -> ExploreOptions:
         values = {"significance": self.significance.get(), "classes": self.numberOfClasses.get()}
-        return self._make(ExploreOptions, **self._image_options(), **values)
+        return self._make(ExploreOptions, **self._image_options(), **values, mask=self._volume_file("searchMask"))
 
     def _check_input(self, options: ExploreOptions) -> None:
         super()._check_input(options)

@@ -13,7 +13,7 @@ from pyworkflow.protocol import params
 from pyworkflow.protocol.constants import LEVEL_ADVANCED
 
 from symstat.errors import InputError
-from symstat.models.states.thresholds import MOST_ARRANGEMENTS
+from symstat.models.priors.census import MOST_ARRANGEMENTS
 from symstat.options import MAX_STATES, SubunitsOptions, number_list
 from symstat.results.folder import StoredResult
 from symstat_plugin.convert.geometry import mate_factors

@@ -9,8 +9,10 @@ from symstat.execution import stored
 from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
 from symstat.imaging.spectra import Raw, Whitened
-from symstat.models.local.feature import Feature
-from symstat.models.local.template import Template
+from symstat.models.evidence.copies import Copies
+from symstat.models.fitting.model import Model
+from symstat.models.fitting.supports import ball
+from symstat.models.priors.one_copy import OneCopy
 from symstat.options import Execution
 
 QUIET = Execution(threads=1, quiet=True)
@@ -21,12 +23,15 @@ def images(kind):
 
 
 def test_a_typed_checkpoint_comes_back_without_being_computed(tmp_path):
-    feature = Feature(Template.blob(np.ones(3), 2, 5, Grid(32, 100.0)), 0.5, PointGroup.parse("I2:C5"))
-    for compute in (lambda: [feature, None], lambda: 1 / 0):
+    grid, copies = Grid(8, 100.0), Copies.free(PointGroup.parse("I2:C5"), np.ones(3))
+    model = Model.of(
+        np.arange(512).reshape(1, 8, 8, 8), OneCopy(np.ones(1), 5), copies, ball(grid, np.ones(3), 30), grid
+    )
+    for compute in (lambda: [model, None], lambda: 1 / 0):
         with Workspace(tmp_path, QUIET) as work:
-            again, nothing = work.checkpoint("feature", compute)
-        assert (again.group, again.occupancy, again.template.grid, nothing) == (feature.group, 0.5, Grid(32, 100), None)
-        assert np.array_equal(again.template.volume, feature.template.volume)
+            again, nothing = work.checkpoint("model", compute)
+        assert (again.group, again.prior.copies, again.grid, nothing) == (model.group, 5, grid, None)
+        assert np.array_equal(again.maps, model.maps)
 
 
 def test_arrays_of_any_layout_come_back_equal_and_writable():

@@ -22,8 +22,8 @@ from symstat.imaging.reconstruction import ball_mask
 from symstat.imaging.simulation import make_particle
 from symstat.io import new_particles, write_particles
 from symstat.jobs.images import choose_grid, coarse_default_warning
-from symstat.models.local.fit import fit_site
-from symstat.models.mass import density_per_kda, mass_kda
+from symstat.models.fitting.mass import density_per_kda, mass_kda
+from symstat.models.search.scan import scan_for_blobs
 from symstat.options import LocateOptions
 from symstat.report.verdict import verdict
 from symstat.runner import run_job
@@ -47,11 +47,13 @@ def test_a_search_that_neighbours_drew_outwards_still_ends_at_the_site(tmp_path,
     site, source = [25.0, 35.0, 60.0], DATA / "experimental" / "apoferritin"
     make_real.main(Namespace(source=source, out=tmp_path, true="O", claimed=None, plant=site, radius=26, seed=3))
 
-    def from_further_out(run, residuals, halves, finding, *others):
-        candidate = replace(finding.candidate, position=np.array([32, -30, 68]) / residuals.grid.pixel_angstrom)
-        return fit_site(run, residuals, halves, replace(finding, candidate=candidate), *others)
+    def from_further_out(run, residuals, *others):
+        scan = scan_for_blobs(run, residuals, *others)
+        return replace(
+            scan, blobs=[replace(scan.blobs[0], position=np.array([32, -30, 68]) / residuals.grid.pixel_angstrom)]
+        )
 
-    monkeypatch.setattr("symstat.models.local.sites.fit_site", from_further_out)
+    monkeypatch.setattr("symstat.models.search.starts.scan_for_blobs", from_further_out)
     found = run_job(LocateOptions(sym="O", max_sites=1), tmp_path / "particles.star", tmp_path / "out").summary
     truth, poses = np.load(tmp_path / "truth.npz"), read_particles(tmp_path / "out" / "particles.star").poses
     assert np.linalg.norm(truth["group"] @ site - found["sites"][0]["position_angstrom"], axis=1).min() < 5

@@ -11,7 +11,6 @@ from symstat.cli import main
 from symstat.imaging.grid import Grid
 from symstat.imaging.resample import rotated_map
 from symstat.imaging.simulation import make_particle
-from symstat.models import rivals
 from symstat.report.verdict import verdict
 
 GRID = Grid(known.BOX, known.BOX * known.PIXEL)
@@ -81,9 +80,7 @@ def test_locate_sends_the_user_here(unequal, tmp_path):
 
 
 @pytest.mark.parametrize("named", ["relax", None])
-def test_a_site_too_faint_to_grow_a_structure_from_is_still_told_from_one(tmp_path, monkeypatch, named):
-    monkeypatch.setattr(rivals, "_CLEAR_STRENGTH", np.inf)
-    monkeypatch.setattr(rivals, "_FAINT", (2000, 700, 0))  # no round grows the site
+def test_a_site_that_is_faint_is_still_told_from_a_structure(tmp_path, named):
     shell, blob = make_particle(PointGroup.parse("C5"), np.array([0.6, 0.35, 0.72]), GRID)[:2]
     grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shell.shape), 0.7)
     change = np.float32(0.2 * shell * grain / grain.std()) if named else blob / 3
@@ -101,6 +98,8 @@ def test_the_true_group_is_named_and_its_standard_frame_given(tmp_path, symbol, 
     summary = known.run("relax", case.star, out, "--sym", symbol)
     assert (summary["true_symmetry"], summary["true_order"]) == (true, subgroup.order)
     assert right(case, out / "particles.star", subgroup.matrices) > 0.97
+    holding = next(own for own in summary["ladder"] if not own["rejected"])
+    assert holding["symmetry"] == true and holding["kept"] > 0.85 and f"{true} keeps" in verdict(summary)
     standard = mrcfile.read(out / "standard.mrc")
     for operator in PointGroup.parse(true).matrices:
         assert known.correlation(rotated_map(standard, operator), standard) > 0.98
@@ -109,6 +108,25 @@ def test_the_true_group_is_named_and_its_standard_frame_given(tmp_path, symbol, 
         assert (
             known.correlation(*(ndimage.gaussian_filter(one, 1)[8:32, 8:32, 8:32] for one in (theirs, standard))) > 0.9
         )
+
+
+def test_a_particle_can_be_symmetric_in_the_main_and_not_in_detail(tmp_path):
+    two_fold = PointGroup.parse("D3:C2").matrices
+    main = sum(rotated_map(UNEQUAL, operator) for operator in two_fold)
+    detail = make_particle(D3, np.array([0.6, 0.35, 0.72]), GRID)[1] / 3
+    case = case_with(tmp_path, [(main + detail, range(1600))], count=1600, snr_db=0)
+    summary = known.run("relax", case.star, tmp_path / "out", "--sym", "D3")
+    rungs = {own["symmetry"]: own for own in summary["ladder"]}
+    assert [own["rejected"] for own in rungs.values()] == [True, True, True, False]
+    assert rungs["C3"]["kept"] < 0.5 and 0.75 < rungs["C2"]["kept"] < 0.99
+    assert "It is C2 in the main" in verdict(summary) and "and C1 in detail" in verdict(summary)
+
+
+def test_detail_that_holds_no_asymmetry_is_not_said_to_tell_the_mates_apart(tmp_path):
+    case = case_with(tmp_path, [(3 * ndimage.gaussian_filter(UNEQUAL, 2.5), range(800))])
+    summary = known.run("relax", case.star, tmp_path / "out", "--sym", "D3")
+    assert summary["telling_resolution_angstrom"] >= 1.5 * summary["search_resolution_angstrom"]
+    assert f"Detail to {summary['telling_resolution_angstrom']:.0f} Å told" in verdict(summary)
 
 
 def test_relaxing_stops_at_the_subgroup_that_is_asked_for(unequal, tmp_path):

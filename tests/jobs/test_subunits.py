@@ -12,7 +12,7 @@ from symstat.cli import main
 from symstat.imaging.grid import Grid
 from symstat.imaging.resample import crop_map, rotated_map
 from symstat.imaging.simulation import make_hinged_particle, make_particle, random_states
-from symstat.models.states.copies import Copies
+from symstat.models.evidence.copies import Copies
 from symstat.report.verdict import verdict
 
 GRID, C4 = Grid(known.BOX, known.BOX * known.PIXEL), PointGroup.parse("C4")
@@ -148,7 +148,7 @@ def test_three_states_within_a_mask(tmp_path):
 
 def test_a_site_on_an_axis_counts_once(tmp_path):
     group = PointGroup.parse("D3")
-    copies = Copies.free(group, np.array([110.0, 0, 0])).on_axis()
+    copies = Copies.free(group, np.array([110.0, 0, 0])).on_axis(15)
     states = (np.random.default_rng(0).random((COUNT, 3)) < 0.35).astype(int)[:, copies.copy_of_mate]
     case = case_with(tmp_path, [blob(copies.centre_angstrom) / 2], states, "D3")
     summary = known.run("subunits", case.star, tmp_path / "out", "--sym", "D3", "--site", 106, 3, -4)

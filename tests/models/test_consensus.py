@@ -9,7 +9,7 @@ from symstat.imaging.projection import Projector
 from symstat.imaging.spectra import InMemory
 from symstat.models.consensus.fit import ResidualsOnRead, fit_consensus
 from symstat.models.consensus.nuisances import SymmetricModel, fit_images
-from symstat.models.interface import Serial
+from symstat.models.scheduling import Serial
 
 HALVES = [np.arange(0, 600, 2), np.arange(1, 600, 2)]
 

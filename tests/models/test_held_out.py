@@ -10,11 +10,12 @@ from symstat.imaging.outline import Outline, within, within_at
 from symstat.imaging.projection import Projector
 from symstat.imaging.simulation import make_particle
 from symstat.models.consensus.nuisances import NUISANCES, SymmetricModel, fit_images, without_nuisances
-from symstat.models.held_out import held_out_gains, weigh_gains
-from symstat.models.judgement import judge
-from symstat.models.local import search
-from symstat.models.local.probes import BlobProbe
-from symstat.models.surroundings import survey
+from symstat.models.evidence.blobs import Blob
+from symstat.models.evidence.surroundings import survey
+from symstat.models.search import scan
+from symstat.models.testing.judgement import judge
+from symstat.models.testing.probes import BlobProbe
+from symstat.models.testing.statistics import held_out_gains, weigh_gains
 
 GRID, COUNT = Grid(32, 400.0), 2000
 
@@ -43,9 +44,9 @@ class Scene:
     def judged(self, poses_fit_noise=True):
         data = self.residuals, np.ones(self.residuals.shape, "f4"), self.poses
         surroundings = survey(*data, self.symmetric, poses_fit_noise)
-        probe = BlobProbe(search.Candidate(self.site, 0, 2.4, 0), self.group, surroundings)
+        probe = BlobProbe(Blob(self.site, 0, 2.4), self.group, surroundings)
         held_out = weigh_gains(held_out_gains(*data, self.symmetric, probe, surroundings.guarding_outline, self.rng))
-        return judge([held_out], surroundings, self.group.order, 1, 0.01)
+        return judge(held_out, surroundings, 0.01, self.group.order)
 
 
 @pytest.mark.parametrize(("symbol", "occupancy"), [("C5", 1), ("C5", 0.2), ("C2", 1), ("C2", 0.4)])
@@ -114,11 +115,11 @@ def test_uneven_noise_that_the_fit_has_changed_does_not_pass():
     fit = fit_images(model, spectra, np.ones(spectra.shape, "f4"), scene.poses, scene.rng)
     scene.symmetric, scene.residuals, scene.poses = shell, fit.residuals, fit.poses
     points, surroundings = (
-        search.search_points(GRID, scene.group),
+        scan.search_points(GRID, scene.group),
         survey(fit.residuals, fit.ctfs, fit.poses, shell, False),
     )
-    sums = search.search_sums(fit.residuals, fit.ctfs, fit.poses, scene.group, surroundings, points, 2, scene.rng)
-    candidate = search.best_candidate(sums, points)
+    sums = scan.search_sums(fit.residuals, fit.ctfs, fit.poses, scene.group, surroundings, points, 2, scene.rng)
+    candidate = scan.best_blob(sums, points)
     scene.site = candidate.position
     assert candidate.z_score > 6 and scene.judged().decoy_p_value > 0.001
 

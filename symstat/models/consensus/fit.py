@@ -34,7 +34,7 @@ from symstat.models.consensus.nuisances import (
     pose_scatter,
 )
 from symstat.models.half_maps import half_sums
-from symstat.models.interface import Scheduler
+from symstat.models.scheduling import Scheduler
 from symstat.symmetry import PointGroup
 
 

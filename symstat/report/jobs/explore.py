@@ -6,6 +6,7 @@ from typing import Any
 
 from symstat.report.phrases import BOXES, KNOWN_SITE, PANELS, before_search
 from symstat.report.presentation import Presentation, presentation_of
+from symstat.report.search_words import KINDS
 from symstat.report.words import fit_file, frame_moved, only_aligned
 
 _KINDS = {
@@ -43,13 +44,18 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
     if summary["fitting_symmetry"]:
         return before_search(summary, parameters)
     presentation, as_job = _own(summary)
+    own = presentation.methods(as_job, as_job["parameters"])
     if only_aligned(summary):
-        return presentation.methods(as_job, as_job["parameters"])
-    return [
-        "Models of a compact feature, of an ordered structure and of subunit states were tried, each at a third of the "
-        f"significance {parameters['significance']:.3g}, and compared on unseen particles.",
-        *presentation.methods(as_job, as_job["parameters"]),
-    ]
+        return own
+    if "models" not in summary:
+        return [
+            f"The searches ran in turn until one answered, each at a third of {parameters['significance']:.3g}.",
+            *own,
+        ]
+    skipped = [words for name, words in KINDS.items() if all(row["kind"] != name for row in summary["models"])]
+    if skipped and summary["kind"] in KINDS:
+        own.append(f"No model of {' or '.join(skipped)} was fitted, as the best one left no room for it.")
+    return own
 
 
 def _figures(summary: dict[str, Any]) -> list[str]:

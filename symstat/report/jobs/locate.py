@@ -18,6 +18,7 @@ from symstat.report.phrases import (
     without_limit,
 )
 from symstat.report.presentation import Presentation
+from symstat.report.search_words import search_methods
 from symstat.report.words import counted, fit_count, fit_file, kilodaltons, p_value, percent, search_limits
 
 
@@ -84,20 +85,31 @@ def _guards(summary: dict[str, Any]) -> list[str]:
     ]
 
 
-def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
-    sentences = before_search(summary, parameters)
-    if summary["fitting_symmetry"]:
-        return sentences
-    limits = search_limits(parameters)
-    sentences += [
+def _two_part_methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
+    """For stored results that list no models."""
+    return [
         f"With the noise-whitened residual images of {counted(summary['searched_particles'], 'particle')} from one "
-        f"half set, one asymmetric unit was searched{limits} for a Gaussian blob of added or missing density on "
-        "exactly one symmetry copy of a site.",
+        f"half set, one asymmetric unit was searched{search_limits(parameters)} for a Gaussian blob of added or "
+        "missing density on exactly one symmetry copy of a site.",
         f"The best candidate was tested on {counted(summary['tested_particles'], 'particle')} from the other half set, "
         "by comparing its likelihood under their poses with that under decoy poses turned at random in the image "
         f"plane ({p_value(summary['p_value'])}, threshold {parameters['significance']:.3g}).",
         *_guards(summary),
     ]
+
+
+def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
+    sentences = before_search(summary, parameters)
+    if summary["fitting_symmetry"]:
+        return sentences
+    if "models" in summary:
+        sentences.append(
+            f"One asymmetric unit was scanned{search_limits(parameters)} for a Gaussian blob of added or missing "
+            "density on exactly one symmetry copy of a site."
+        )
+        sentences += search_methods(summary, parameters)
+    else:
+        sentences += _two_part_methods(summary, parameters)
     if not summary["detected"]:
         sentences.append(f"No feature was detected, and {poses_kept(summary, 'were')}.")
         if summary.get("detection_limit_kda"):
@@ -106,9 +118,13 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
                 "globular proteins in the same images."
             )
         return sentences
+    shared = summary.get("shared_resolution_angstrom")
     sentences.append(
-        "The density at the site was fitted by expectation-maximisation over the symmetry mates, separately in each "
-        "half set, and its occupancy was estimated by scoring each half with the other's template."
+        "The density at the site and its occupancy were then fitted to both half sets, and to each alone from a common "
+        f"start at {shared:.0f} Å."
+        if shared
+        else "The density at the site was fitted by expectation-maximisation over the symmetry mates, separately in "
+        "each half set, and its occupancy was estimated by scoring each half with the other's template."
     )
     if summary["sites"][0]["copies"]["several"]:
         sentences.append("The number of copies per particle was estimated by Gibbs sampling.")
@@ -118,7 +134,7 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         *sentences,
         "Each particle was then given its most probable mate.",
         "Each half map is the symmetric map plus a reconstruction without symmetry of that half's residual images, "
-        "with mates chosen by that half's own template. The two share the symmetric map, so their FSC is not a "
+        "with mates chosen by that half's own fit. The two share the symmetric map, so their FSC is not a "
         "gold-standard one.",
     ]
 

@@ -17,6 +17,7 @@ from symstat.report.phrases import (
     without_limit,
 )
 from symstat.report.presentation import Presentation
+from symstat.report.search_words import ladder_words, search_methods
 from symstat.report.words import counted, fit_count, fit_file, kilodaltons, p_value, percent, tenths
 
 _STARTS = {
@@ -64,12 +65,16 @@ def _ordered(summary: dict[str, Any]) -> list[str]:
     relaxed_to = summary["parameters"]["to"]
     naming = f"it was relaxed to {true}" if relaxed_to else f"the particle is {true}"
     given = "holds only in part" if "candidates" in summary else "was imposed"
+    detail = summary.get("telling_resolution_angstrom")
+    telling = f" Detail to {detail:.0f} Å told the mates apart." if detail else ""
     lines = [
-        f"{summary['symmetry']} {given}; {naming}{axes} ({p_value(summary['p_value'])}). "
+        f"{summary['symmetry']} {given}; {naming}{axes}. {summary['symmetry']} is rejected "
+        f"({p_value(summary['p_value'])}). "
         f"{percent(summary['asymmetric_share']).capitalize()} of the particles have "
         f"{'this ordered structure' if len(structures) == 1 else f'one of {len(structures)} structures'}, and "
         f"{summary['confident_particles']:,} of {fit_count(summary):,} were placed with a probability of 0.9 or "
-        f"more. The mates were told apart at {summary['search_resolution_angstrom']:.0f} Å." + better_job(summary)
+        f"more.{telling}{better_job(summary)}",
+        *ladder_words(summary),
     ]
     if summary.get("one_feature"):
         lines.append("It is one compact feature. The job locate gives its mass, and looks for further ones.")
@@ -86,23 +91,31 @@ def _ordered(summary: dict[str, Any]) -> list[str]:
     return [*lines, f"{words}, at ({', '.join(tenths(place['position_angstrom']))}) Å."]
 
 
+def _two_part_methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
+    """For stored results that list no models."""
+    return [
+        f"A map of the difference from the symmetric map was fitted to "
+        f"{counted(summary['searched_particles'], 'residual image')} by expectation-maximisation over the symmetry "
+        f"mates, starting from {_STARTS[summary['start']]}.",
+        f"It was chosen and tested on {counted(summary['tested_particles'], 'other particle')}, against decoys and "
+        f"its own negative ({p_value(summary['p_value'])}, threshold {parameters['significance']:.3g}).",
+    ]
+
+
 def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
     sentences = before_search(summary, parameters)
     if summary["fitting_symmetry"]:
         return sentences
-    sentences += [
-        f"A map of the difference from the symmetric map{' within a mask' * bool(parameters['mask'])} was fitted to "
-        f"{counted(summary['searched_particles'], 'residual image')} by expectation-maximisation over the symmetry "
-        f"mates, starting from {_STARTS[summary['start']]}.",
-        f"It was tested on {counted(summary['tested_particles'], 'other particle')}, against decoy poses and against "
-        f"its own negative ({p_value(summary['p_value'])}, threshold {parameters['significance']:.3g}).",
-    ]
+    if parameters["mask"]:
+        sentences.append("The search was limited to a mask.")
+    sentences += search_methods(summary, parameters) if "models" in summary else _two_part_methods(summary, parameters)
     if summary["verdict"] != "ordered":
         return [*sentences, f"No ordered structure was detected, and {poses_kept(summary, 'were')}."]
     shared = summary["shared_resolution_angstrom"]
     return [
         *sentences,
-        f"The largest subgroup that predicted those particles as well was {summary['best_symmetry']}.",
+        f"The largest subgroup that predicted unseen particles as well was {summary['best_symmetry']}.",
+        *(["Each kind of subgroup was then tested against the map without symmetry."] if "ladder" in summary else []),
         *([f"The symmetry was relaxed to {summary['true_symmetry']}."] if parameters["to"] else []),
         "Each particle was then given its most probable mate.",
         "Each half map was reconstructed from that half's own images, with mates from a fit to that half alone"

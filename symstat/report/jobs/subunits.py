@@ -14,6 +14,7 @@ from symstat.report.phrases import (
     without_limit,
 )
 from symstat.report.presentation import Presentation
+from symstat.report.search_words import search_methods
 from symstat.report.words import counted, kilodaltons, p_value, percent, tenths
 
 _AVERAGED = "A refinement with symmetry averages all subunits, whatever state each is in."
@@ -88,18 +89,24 @@ def _found(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _two_part_methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
+    """For stored results that list no models."""
+    return [
+        f"The difference between two states of a subunit was fitted to "
+        f"{counted(summary['searched_particles'], 'residual image')}, by expectation-maximisation over the states of "
+        "all symmetry copies at once.",
+        f"It was chosen and tested on {counted(summary['tested_particles'], 'other particle')}, against decoys and "
+        f"continuous variation ({p_value(summary['p_value'])}, threshold {parameters['significance']:.3g}).",
+    ]
+
+
 def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
     sentences = before_search(summary, parameters)
     if summary["fitting_symmetry"]:
         return sentences
-    where = "within a mask" if parameters["mask"] else "round a given site" if parameters["site_angstrom"] else ""
-    sentences += [
-        f"The difference between two states of a subunit was fitted {where or 'where the residuals varied most'} to "
-        f"{counted(summary['searched_particles'], 'residual image')}, by expectation-maximisation over the states of "
-        "all symmetry copies at once.",
-        f"It was tested on {counted(summary['tested_particles'], 'other particle')}, against decoy poses and against "
-        f"continuous variation ({p_value(summary['p_value'])}, threshold {parameters['significance']:.3g}).",
-    ]
+    if parameters["mask"] or parameters["site_angstrom"]:
+        sentences.append(f"The search was limited to {'a mask' if parameters['mask'] else 'a given site'}.")
+    sentences += search_methods(summary, parameters) if "models" in summary else _two_part_methods(summary, parameters)
     if not summary["detected"]:
         return [*sentences, f"No states were detected, and {poses_kept(summary, 'were')}."]
     fine = summary["patch_resolution_angstrom"]

@@ -1,0 +1,1 @@
+"""The one model, its update and its filter, and where and from what it starts."""

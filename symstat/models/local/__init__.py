@@ -1,1 +1,0 @@
-"""One compact feature on one mate of each particle, or on several."""

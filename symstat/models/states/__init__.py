@@ -1,1 +1,0 @@
-"""Subunits that each have a state of their own."""

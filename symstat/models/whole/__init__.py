@@ -1,1 +1,0 @@
-"""One ordered structure of lower symmetry, or a few, over the whole particle."""
