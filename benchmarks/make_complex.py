@@ -28,6 +28,7 @@ PHASE_PER_VOLT_ANGSTROM = 6.53e-4  # at 300 kV
 ATOM_VOLT_ANGSTROM3, DISPLACED_ICE_VOLT_ANGSTROM3 = 138.0, 77.5  # of a heavy atom with its hydrogens
 ORIGINS = ["rlnOriginXAngst", "rlnOriginYAngst"]
 BATCH, IDENTITY = 2500, np.eye(3)
+THIRD_STATE_ANGSTROM = 20.0
 HINGE_STEPS = np.linspace(0, 1, 13)
 HINGES = {
     "uniform": lambda rng, shape: rng.random(shape),
@@ -129,6 +130,12 @@ def main(args):
         states = draw_states(n, neighbours(group, site), args.share, args.coupling, rng)
         answers = {"site": site, "states": states, "change": density(atoms("state_1")) - density(atoms("state_0"))}
     changes = [(answers["states"], answers["change"])] if answers else []
+    if args.third_share:  # state 1 once more, moved sideways
+        sideways = np.cross([0, 0, 1], site)
+        moved = atoms("state_1") + THIRD_STATE_ANGSTROM * sideways / np.linalg.norm(sideways)
+        third = rng.random(states.shape) < args.third_share
+        changes = [(states & ~third, answers["change"]), (third, density(moved) - density(atoms("state_0")))]
+        answers["states"] = np.where(third, 2, states)
     if args.hinge:
         rest, swing = atoms("state_0"), atoms("state_1") - atoms("state_0")
         steps = np.abs(HINGES[args.hinge](rng, states.shape)[..., None] - HINGE_STEPS).argmin(axis=2)
@@ -217,6 +224,7 @@ if __name__ == "__main__":
     parser.add_argument("--strain", type=float, default=0, help="rms of random stretches, such as 0.01")
     parser.add_argument("--share", type=float, default=0.3, help="of subunits in state 1, before coupling")
     parser.add_argument("--coupling", type=float, default=0, help="log odds that a neighbour in state 1 adds")
+    parser.add_argument("--third-share", type=float, default=0, help="of subunits in a made-up third state")
     parser.add_argument("--hinge", choices=HINGES, help="how far each subunit moves; both states need the same atoms")
     parser.add_argument("--ligand-share", type=float, default=0.4, help="of subunits with the ligand, before linkage")
     parser.add_argument(

@@ -38,11 +38,15 @@ class _Parser(argparse.ArgumentParser):
 
 class _Once(argparse.Action):
     """A later number or word overrides an earlier one, and says so. A second place, list or file is refused, as the
-    user means both."""
+    user means both, unless `const` names a field for the later ones."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
         given = vars(namespace).setdefault("given_options", {})
         if self.dest in given and given[self.dest] != values:
+            if self.const:
+                more = tuple(values) if isinstance(values, list) else values
+                setattr(namespace, self.const, tuple(dict.fromkeys([*getattr(namespace, self.const, ()), more])))
+                return
             if isinstance(values, (list, tuple)) or self.metavar in ("MRC", "FILE"):
                 parser.error(f"{option_string} is given twice, and takes one value. Run once for each")
             logging.getLogger("symstat").warning("%s is given twice. The last counts: %s.", option_string, values)
@@ -58,7 +62,7 @@ def _range_of(rules: Any) -> str:
 def _add_options(parser: Any, options: type, leave_out: Sequence[str] = ()) -> None:
     for item in fields(options):
         rules, flag = item.metadata, flag_of(item.name, item.metadata)
-        if item.name in leave_out:
+        if item.name in leave_out or rules.get("repeated"):
             continue
         if item.default is False:
             parser.add_argument(flag, dest=item.name, action="store_true", help=rules["help"])
@@ -67,6 +71,7 @@ def _add_options(parser: Any, options: type, leave_out: Sequence[str] = ()) -> N
             flag,
             dest=item.name,
             action=_Once,
+            const=rules.get("repeats"),
             type=rules["kind"],
             default=item.default,
             required=item.default == "" and (item.name != "sym" or options is SimulateOptions),

@@ -12,12 +12,15 @@ MAX_CLUSTERS = 5000
 MAX_CLASSES_PER_CLUSTER = 1000
 MAX_CLASSES = 20000
 MAX_STRUCTURES = MAX_STATES = 6
+MAX_SITES = 4
+MAX_ARRANGEMENTS = 30  # that are listed
 MAX_OPERATORS = 120
 REFINABLE_JOBS = ("explore", "locate", "relax", "subunits", "align")
 
 
 def option(default: Any, help: str, kind: Callable[[str], Any] = str, **rules: Any) -> Any:
-    """A field with its help text. Rules: `flag`, `metavar`, `nargs`, `choices`, and the bounds `least` and `most`."""
+    """A field with its help text. Rules: `flag`, `metavar`, `nargs`, `choices`, and the bounds `least` and `most`. A
+    flag that `repeats` puts its later values into the `repeated` field of that name."""
     return field(default=default, metadata={"help": help, "kind": kind, **rules})
 
 
@@ -237,8 +240,13 @@ class RelaxOptions(ImageOptions):
     )
     mask: str | None = option(None, "look for differences only within this mask", metavar="MRC")
     start: str | None = option(None, "start from this asymmetric map, on the refinement's axes", metavar="MRC")
-    structures: int = option(
-        1, "number of different asymmetric structures", int, least=1, most=MAX_STRUCTURES, metavar="K"
+    structures: int | None = option(
+        None,
+        "number of different asymmetric structures (default: as many as unseen particles show)",
+        int,
+        least=1,
+        most=MAX_STRUCTURES,
+        metavar="K",
     )
     search_resolution_angstrom: float | None = option(
         None,
@@ -272,16 +280,29 @@ class RelaxOptions(ImageOptions):
 class SubunitsOptions(ImageOptions):
     site_angstrom: tuple[float, float, float] | None = option(
         None,
-        "x, y and z of one subunit's changing part, from the map's centre (default: it is sought)",
+        "x, y and z of one subunit's changing part, from the map's centre; repeat it for more sites (default: sought)",
         float,
         flag="--site",
         metavar="A",
         nargs=3,
         least=-1e5,
         most=1e5,
+        repeats="more_sites_angstrom",
     )
-    mask: str | None = option(None, "mask round one subunit's changing part, or round all of them", metavar="MRC")
-    states: int = option(2, "number of states of a subunit", int, least=2, most=MAX_STATES, metavar="K")
+    mask: str | None = option(
+        None,
+        "mask round one subunit's changing part, or round all of them; repeat it for more sites",
+        metavar="MRC",
+        repeats="more_masks",
+    )
+    states: int | None = option(
+        None,
+        "number of states of a subunit (default: as many as unseen particles show)",
+        int,
+        least=2,
+        most=MAX_STATES,
+        metavar="K",
+    )
     significance: float = option(
         0.01, "states are reported if their p-value is below this", float, least=1e-12, most=0.2
     )
@@ -299,14 +320,41 @@ class SubunitsOptions(ImageOptions):
     )
     extract_box: int | None = _extract_box()
     subtract: bool = _subtract()
+    max_sites: int | None = option(
+        None,
+        "most sites to report (default: those that are given, or else 3)",
+        int,
+        least=1,
+        most=MAX_SITES,
+        metavar="K",
+    )
+    keep_mates: bool = option(
+        False, "keep the mates that an earlier job chose, and give each subunit's share in that frame"
+    )
+    more_sites_angstrom: tuple[tuple[float, float, float], ...] = option(
+        (), "further sites", flag="--site", nargs=3, repeated=True
+    )
+    more_masks: tuple[str, ...] = option((), "further masks", flag="--mask", metavar="MRC", repeated=True)
+
+    @property
+    def sites_angstrom(self) -> list[tuple[float, float, float]]:
+        return [*([] if self.site_angstrom is None else [self.site_angstrom]), *self.more_sites_angstrom]
+
+    @property
+    def masks(self) -> list[str]:
+        return [*([self.mask] if self.mask else []), *self.more_masks]
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_extraction(self, bool(self.extract_states))
-        if self.site_angstrom is not None and self.mask is not None:
+        if not all(len(site) == 3 and all(map(math.isfinite, site)) for site in self.sites_angstrom):
+            raise InputError("Each --site needs three numbers: x, y and z.")
+        if len(self.sites_angstrom) + len(self.masks) > (self.max_sites or MAX_SITES):
+            raise InputError(f"More sites are given than the {self.max_sites or MAX_SITES} that --max-sites allows.")
+        if self.sites_angstrom and self.masks:
             raise InputError("--site and --mask exclude each other. Give one of them.")
-        if max(self.extract_states or [0]) > self.states:
-            raise InputError(f"--extract-states names a state above the {self.states} of --states.")
+        if max(self.extract_states or [0]) > (self.states or MAX_STATES):
+            raise InputError(f"--extract-states names a state above the {self.states or MAX_STATES} of --states.")
 
 
 @dataclass(frozen=True)

@@ -175,7 +175,7 @@ def _check_scheduler(options: JobOptions, execution: Execution) -> None:
 
 def _named_files(options: Any) -> list[str]:
     given = [getattr(options, item.name) for item in fields(options) if item.metadata.get("metavar") in ("FILE", "MRC")]
-    return [path for path in given if path]
+    return [path for own in given for path in ([own] if isinstance(own, str) else own or ()) if path]
 
 
 def _heading(particles: Particles, group: PointGroup, parameters: dict[str, Any]) -> dict[str, Any]:

@@ -28,10 +28,12 @@ def arguments_of(options: Any) -> list[str]:
             continue
         if value is True:
             arguments.append(flag)
-        elif "nargs" in item.metadata:
-            arguments += [flag, *(f"{number:.12f}" for number in value)]  # argparse takes -1e-05 for a flag
-        else:
-            arguments.append(f"{flag}={','.join(map(str, value)) if isinstance(value, tuple) else value}")
+            continue
+        for own in value if item.metadata.get("repeated") else [value]:
+            if "nargs" in item.metadata:
+                arguments += [flag, *(f"{number:.12f}" for number in own)]  # argparse takes -1e-05 for a flag
+            else:
+                arguments.append(f"{flag}={','.join(map(str, own)) if isinstance(own, tuple) else own}")
     return arguments
 
 

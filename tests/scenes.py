@@ -67,7 +67,7 @@ def source_with(volume, amounts, group, rng):
     centred = amounts - amounts.mean()
     spectra = sum(projector.project(poses @ g) * own[:, None] for g, own in zip(group.matrices, centred.T))
     images = noisy(spectra, poses, rng)
-    return replace(source, images=InMemory(images), surroundings=survey(*images, source.symmetric, False))
+    return replace(source, images=InMemory(images), surroundings=survey(*noisy(0, poses, rng), source.symmetric, False))
 
 
 def one_mate(count, group, rng):

@@ -181,7 +181,7 @@ def test_a_result_of_format_1_opens_whole(job):
         ("relax", "the particle is C1"),
         ("explore", "a state of its own"),
         ("subunits", "in state 2"),
-        ("locate", "relax"),
+        ("locate", "feature was detected"),
     ],
 )
 def test_a_search_of_the_last_release_opens_whole_and_gets_a_new_report(job, words, tmp_path):

@@ -24,7 +24,7 @@ from symstat.jobs.preparation import Prepared, prepare
 from symstat.models.consensus.fit import ResidualsOnRead, map_sample_size
 from symstat.models.consensus.sorting import UNFIT
 from symstat.models.evidence.residuals import Residuals
-from symstat.models.search.confirmation import Confirmation, confirm
+from symstat.models.final.confirmation import Confirmation, confirm
 from symstat.options import MAX_CLASSES, MAX_CLASSES_PER_CLUSTER, ClassifyOptions, ClusterOptions
 from symstat.orientations import cluster_directions
 from symstat.results.describe import describe_classes, describe_doubts

@@ -21,9 +21,10 @@ from symstat.jobs.user_maps import UserMaps
 from symstat.models.search.kinds import KINDS, SITE_RADIUS_ANGSTROM
 from symstat.models.search.request import Request
 from symstat.models.search.search import Outcome
-from symstat.models.testing.judgement import VARIATION
+from symstat.models.search.starts import covers_all_copies
 from symstat.options import AlignOptions, ExploreOptions, ImageOptions, LocateOptions, RelaxOptions, SubunitsOptions
 from symstat.results.describe import describe_views
+from symstat.results.describe_states import kind_of
 from symstat.results.folder import Result
 from symstat.symmetry import PointGroup
 
@@ -78,11 +79,9 @@ def _shared(options: ExploreOptions) -> dict[str, Any]:
 
 def route(outcome: Outcome, conformations: bool) -> tuple[str, str]:
     """Return the kind of the particles, and the job that gives the answer."""
-    if outcome.finding is not None:
-        return next((kind.name, kind.job) for kind in KINDS if kind.name == outcome.finding.entry.kind)
-    if conformations:
-        return "conformations", "relax"
-    return "variation" if outcome.doubt and outcome.doubt.judgement.cause == VARIATION else "none", "relax"
+    if outcome.finding is None:
+        return "conformations" if conformations else kind_of(outcome), "relax"
+    return kind_of(outcome), next(kind.job for kind in KINDS if kind.name == outcome.finding.entry.kind)
 
 
 def _answer(analysis: Analysis, result: Result, request: Request, options: ExploreOptions) -> None:
@@ -96,11 +95,15 @@ def _answer(analysis: Analysis, result: Result, request: Request, options: Explo
         locate.conclude(analysis, result, request, used, outcome)
     elif job == "subunits":
         used = SubunitsOptions(**shared, mask=options.mask)
-        subunits.conclude(analysis, result, request, used, outcome)
+        subunits.conclude(analysis, result, request, used, outcome, [request] if _round_one(request, analysis) else [])
     else:
         used = RelaxOptions(**shared, classes=options.classes, mask=options.mask)
         relax.conclude(analysis, result, request, used, outcome)
     result.summary.update(kind=kind, answered_by=job, answer_parameters=asdict(used))
+
+
+def _round_one(request: Request, analysis: Analysis) -> bool:
+    return request.mask is not None and not covers_all_copies(request.mask, analysis.source.group)
 
 
 def _add_class_averages(analysis: Analysis, result: Result, count: int | None) -> None:

@@ -42,7 +42,7 @@ def relax(
     framed = checked(work, particles, stacks, grid, group, options.seed)
     user_maps = UserMaps.of(framed, stacks, grid)
     request = _request_of(len(particles), user_maps, group, options)
-    fit_search_memory(work, len(particles), grid, maps=options.structures)
+    fit_search_memory(work, len(particles), grid, maps=options.structures or 2)
     prepared = prepare(work, framed, stacks, grid, options, user_maps)
     result = prepared.result("relax", describe_verdict(Outcome(), group))
     with analysed(work, result, stacks, prepared, options.seed, keep_raw=True) as analysis:
@@ -65,7 +65,8 @@ def conclude(analysis: Analysis, result: Result, request: Request, options: Rela
             export_variation(result, outcome.doubt.rated.model)
         return
     log.info("The structure holds on particles that took no part in finding it: p = %.2g.", finding.judgement.p_value)
-    asked = request, finding.rated, options.structures, target_subgroups(source.group, options.to)
+    count = options.structures or (1 if outcome.referral or options.start else None)  # states would pass for structures
+    asked = request, finding.rated, count, target_subgroups(source.group, options.to)
     found = work.checkpoint("final", partial(fit_structures, work, analysis.searched, analysis.halves, *asked))
     analysis.free_searched()
     export_structure(work, result, analysis.prepared, source, found, options)
@@ -75,7 +76,7 @@ def _request_of(count: int, user_maps: UserMaps, group: PointGroup, options: Rel
     """Refuse all that can be known to fail before the images are read."""
     grid = user_maps.grid
     check_operators(group, "Relaxing")
-    if count < max(_LEAST_PARTICLES * options.structures, options.classes or 0):
+    if count < max(_LEAST_PARTICLES * (options.structures or 1), options.classes or 0):
         raise InputError(
             f"There are {count} particles. Relaxing needs {_LEAST_PARTICLES} for each structure, and no fewer "
             "than --classes."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import partial
 
@@ -22,7 +23,7 @@ _LEAST_PER_HALF = 20
 _OF_EACH_PARTICLE = (
     *("operators", "classes", "clusters", "structures", "states", "counts", "arrangements", "half_sets"),
     *("feature_probability", "site_probability", "mate_probability", "copy_probabilities"),
-    *("state_probability", "arrangement_probability"),
+    *("state_probability", "arrangement_probability", "motion", "motion_error", "motion2", "motion2_error"),
 )
 
 
@@ -43,7 +44,7 @@ class Sorted:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """The values of the particles that fit, among zeros for the others."""
-        whole = np.zeros((len(self.rows), *values.shape[1:]), values.dtype)
+        whole = np.full((len(self.rows), *values.shape[1:]), 0, values.dtype)
         whole[self.fit] = values
         return whole
 
@@ -111,7 +112,11 @@ def add_sorted(result: Result, particles: Particles, found: Sorted) -> None:
         result.tables[FIT], table = table, Table(usable, poses, {**columns, "symstatUnfit": (~whole.fit).astype(int)})
         result.tables["unfit.star"] = Table(usable.take(~whole.fit), poses[~whole.fit])
         result.arrays.update(
-            {name: whole.spread(result.arrays[name]) for name in result.arrays if name in _OF_EACH_PARTICLE}
+            {
+                name: whole.spread(result.arrays[name])
+                for name in result.arrays
+                if re.sub(r"^site\d+_", "", name) in _OF_EACH_PARTICLE
+            }
         )
     result.tables["particles.star"] = table
     result.arrays.update(

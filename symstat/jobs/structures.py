@@ -12,6 +12,7 @@ from symstat.errors import InputError
 from symstat.io import Particles, read_particles, symbol_for_source
 from symstat.options import REFINABLE_JOBS, RefineOptions, Source
 from symstat.results.folder import StoredResult
+from symstat.results.populations import label_of
 from symstat.symmetry import PointGroup
 from symstat.symmetry.frames import frame_change
 from symstat.symmetry.representations import multiplication_table
@@ -104,8 +105,13 @@ def _kinds(earlier: StoredResult, count: int) -> Iterator[tuple[str, np.ndarray,
             chosen = arrays["arrangements"] == entry["number"]
             first = chosen.argmax()
             states = arrays["states"][first, table[arrays["operators"][first]]]
-            pattern = "-".join(map(str, entry["states"]))
-            yield f"arrangement {entry['number']} ({pattern})", chosen, every[(states[table] == states).all(axis=1)]
+            yield (
+                f"arrangement {entry['number']} ({label_of(entry)})",
+                chosen,
+                every[(states[table] == states).all(axis=1)],
+            )
+    elif summary["parameters"].get("keep_mates"):
+        yield "", np.ones(count, bool), every[:1]
     elif summary.get("structures"):
         rotation = np.array(summary["standard_rotation"])
         subgroup = numbers_within(group, rotation.T @ PointGroup.parse(summary["true_symmetry"]).matrices @ rotation)

@@ -49,6 +49,7 @@ _FIXED = {
 def figure_caption(result: StoredResult, name: str) -> str:
     varying = {"sphere": _sphere, "unit": _unit, "sites": _sites, "surfaces": _surfaces, "maps": _maps}
     fixed = {**_FIXED, **presentation_of(result.summary).captions(result.summary)}
+    name = name.partition("-")[0]  # a further site's figure has the first one's caption
     if name not in varying and name not in fixed:
         raise InputError(f"There is no figure {name!r}. The figures are: {', '.join([*varying, *fixed])}.")
     return varying[name](result.summary) if name in varying else fixed[name]
@@ -67,6 +68,8 @@ def _surfaces(summary: dict[str, Any]) -> str:
         return (
             f"The map with {summary['symmetry']} imposed and the map without symmetry, with the axes that were found."
         )
+    if summary.get("motion"):
+        return f"The symmetric average in grey, {axes}. The part that moves is in orange, on one subunit. {fitted}"
     if summary.get("states"):
         return f"The particle with one subunit in each state, {axes}. What differs is in colour. {fitted}"
     if "difference.mrc" in files:

@@ -16,6 +16,7 @@ from symstat.report.curves import draw_comparison, draw_confidence, draw_copies,
 from symstat.report.directions import draw_sphere, draw_unit
 from symstat.report.gallery import draw_gallery, gallery_inches
 from symstat.report.maps import draw_projections, draw_slices, draw_variation
+from symstat.report.motion import draw_motion, draw_places
 from symstat.report.presentation import presentation_of
 from symstat.report.ranking import CLASSES_PER_PAGE, gallery_classes
 from symstat.report.refined import draw_moves, draw_resolution, draw_sections
@@ -24,7 +25,7 @@ from symstat.report.sites import draw_sites
 from symstat.report.states import draw_arrangements, draw_certainty, draw_counts, draw_states
 from symstat.report.style import blank_figure
 from symstat.report.surfaces import draw_surfaces
-from symstat.results.folder import StoredResult
+from symstat.results.folder import StoredResult, StoredSite
 
 SURFACES = "surfaces"
 _EXPORT_DPI = 200
@@ -53,8 +54,10 @@ _KINDS = {
     "copies": _Kind("Copies per particle", draw_copies, (10, 3.4)),
     SURFACES: _Kind("The particle in 3D", draw_surfaces, (10, 4.8)),
     "states": _Kind("The states", draw_states, (8, 8.2)),
+    "motion": _Kind("Along the path", draw_motion, (10, 6.4)),
+    "places": _Kind("Where the subunits lie on the path", draw_places, (10, 3.4)),
     "counts": _Kind("Subunits in a state per particle", draw_counts, (10, 3.4)),
-    "arrangements": _Kind("Arrangements", draw_arrangements, (10, 4)),
+    "arrangements": _Kind("Arrangements", draw_arrangements, (10, 4.3)),
     "certainty": _Kind("Confidence in each subunit", draw_certainty, (10, 3.4)),
     "fsc": _Kind("Agreement of the halves (FSC, not gold standard)", draw_fsc, (10, 3.6)),
     "candidates": _Kind("How well each symmetry holds", draw_candidates, candidates_inches),
@@ -79,9 +82,11 @@ def figure_names(result: StoredResult) -> list[str]:
 
 
 def figure_title(name: str) -> str:
+    """A further site's figure has that site's number after its name, as in states-2."""
+    name, _, site = name.partition("-")
     if name not in _KINDS:
         raise InputError(f"There is no figure {name!r}. The figures are: {', '.join(_KINDS)}.")
-    return _KINDS[name].title
+    return f"{_KINDS[name].title}, site {site}" if site else _KINDS[name].title
 
 
 def draw_figure(result: StoredResult, name: str, figure: Figure | None = None, **choices: Any) -> Figure:
@@ -93,7 +98,8 @@ def draw_figure(result: StoredResult, name: str, figure: Figure | None = None, *
     names = figure_names(result)
     if name not in names:
         raise InputError(f"This {result.job} result has no figure {name!r}. Its figures are: {', '.join(names)}.")
-    kind = _KINDS[name]
+    plain, _, site = name.partition("-")
+    kind, result = _KINDS[plain], StoredSite(result, int(site)) if site else result
     accepted = kind.draw.__kwdefaults__ or {}
     for choice in choices:
         if choice not in accepted:

@@ -21,6 +21,7 @@ from symstat.report.methods import REFERENCE, methods
 from symstat.report.pager import class_pages
 from symstat.report.presentation import presentation_of
 from symstat.report.ranking import CLASSES_PER_PAGE, class_entries
+from symstat.report.subunit_tables import subunit_tables
 from symstat.report.surfaces import scene_data, scene_key
 from symstat.report.tables import (
     candidate_table,
@@ -90,7 +91,9 @@ def render_page(result: StoredResult, map_figures: Callable[..., Iterable[Any]] 
         allowed_scripts=" ".join(
             f"'sha256-{base64.b64encode(sha256(own.encode()).digest()).decode()}'" for own in scripts
         ),
-        ladder=ladder_table(summary),
+        findings={
+            name: own for name, own in {"ladder": ladder_table(summary), **subunit_tables(summary)}.items() if own
+        },
         models=model_table(summary),
         orientations=orientation_table(summary),
         parameters=parameter_table(summary),

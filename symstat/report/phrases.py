@@ -43,7 +43,7 @@ _BY_PATTERN = {
 _BETTER = {
     "locate": "It looks like one feature on one subunit of each particle",
     "relax": "It is a piece of something larger",
-    "subunits": "Each subunit seems to have a state of its own",
+    "subunits": "Each subunit seems to switch or move by itself",
 }
 
 

@@ -9,13 +9,15 @@ from typing import Sequence
 import mrcfile
 import numpy as np
 
-from symstat.results.folder import ARRAYS, StoredResult
+from symstat.results.folder import ARRAYS, StoredResult, StoredSite
 
 _ZIP_HEADER = struct.Struct("<26xHH")  # ends in the lengths of the name and the extra field that follow it
 
 
 def mapped_array(result: StoredResult, name: str) -> np.ndarray:
     """One array of arrays.npz. Only the part that is used comes from disk."""
+    if isinstance(result, StoredSite):
+        return result.arrays[name]
     path = result.folder / ARRAYS
     with zipfile.ZipFile(path) as archive:
         member = archive.getinfo(f"{name}.npy")

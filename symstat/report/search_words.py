@@ -6,7 +6,7 @@ from typing import Any
 
 from symstat.report.words import counted, listed, p_value, percent
 
-KINDS = {"feature": "a compact feature", "structure": "an ordered structure", "states": "subunit states"}
+KINDS = {"feature": "a compact feature", "structure": "an ordered structure", "states": "subunits that differ"}
 STARTS = {
     "blob": "the best blob",
     "bare blob": "the best blob, not fitted",
@@ -32,7 +32,7 @@ def search_methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[
     winner = next((own for own in models if own["tested"]), None)
     if winner is None:
         return [*sentences, "None fitted those better than it did under decoy poses, so none was tested as a finding."]
-    order = all(site["order_shown"] for site in summary.get("sites", ())[:1])
+    order = summary.get("form") != "motion" and all(site["order_shown"] for site in summary.get("sites", ())[:1])
     guards = ["to rest on more than 1.5% of the images"]
     if summary.get("crowded"):
         guards.append("to show within the particle's outline")

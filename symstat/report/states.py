@@ -12,27 +12,35 @@ from symstat.report.pixels import in_grey, in_signed_colours, side_by_side
 from symstat.report.reading import of_fit_particles
 from symstat.report.style import BLUE, FONT_POINTS, INK, ORANGE, RED, label_chart, place, write
 from symstat.results.folder import StoredResult, difference_name
+from symstat.results.populations import label_of
 
 STATE_COLOURS = ("#cccccc", ORANGE, BLUE, RED, "#009e73", "#cc79a7")
 _SHOWN_ANGSTROM = 70.0
 
 
 def draw_states(figure: Figure, result: StoredResult) -> None:
-    summary, numbers = result.summary, range(1, len(result.summary["states"]) + 1)
+    states = result.summary["states"]
+    numbers, titles = range(1, len(states) + 1), [f"State {own['number']}: {own['share']:.0%}" for own in states]
+    titles += [f"{number} less 1" for number in numbers[1:]]
+    draw_sections(figure, result, [f"state{n}.mrc" for n in numbers], [*map(difference_name, numbers[1:])], titles)
+
+
+def draw_sections(
+    figure: Figure, result: StoredResult, maps: list[str], differences: list[str], titles: list[str]
+) -> None:
+    """Draw three thin sections through the site for each file: the maps in grey, and the differences in colour."""
+    summary, names = result.summary, [*maps, *differences]
     pixel, size = summary["pixel_size_angstrom"], summary["working_size"]
     voxel = np.rint(np.array(summary["site"]["position_angstrom"]) / pixel).astype(int) + size // 2
     reach = max(round(_SHOWN_ANGSTROM / pixel), 8)
-    names = [*(f"state{number}.mrc" for number in numbers), *map(difference_name, numbers[1:])]
     window = tuple(slice(at, at + 2 * reach + 1) for at in voxel[::-1])
     cubes = np.array([np.pad(result.image(name), reach)[window] for name in names])
     slabs = [cubes.take(range(reach - 1, reach + 2), axis=3 - depth).mean(axis=3 - depth) for depth in (2, 1, 0)]
-    black, white = np.quantile(np.array(slabs)[:, : len(numbers)], [0.01, 0.999])
-    full, top = 0.8 * np.abs(np.array(slabs)[:, len(numbers) :]).max(), 1 - 0.35 / figure.get_figheight()
-    titles = [f"State {state['number']}: {state['share']:.0%}" for state in summary["states"]]
-    titles += [f"{number} less 1" for number in numbers[1:]]
+    black, white = np.quantile(np.array(slabs)[:, : len(maps)], [0.01, 0.999])
+    full, top = 0.8 * np.abs(np.array(slabs)[:, len(maps) :]).max(), 1 - 0.35 / figure.get_figheight()
     for row, (slab, depth) in enumerate(zip(slabs, (2, 1, 0))):
-        panels = [in_grey(own, black, white) for own in slab[: len(numbers)]]
-        strip = side_by_side([*panels, *(in_signed_colours(own, full) for own in slab[len(numbers) :])], 1)
+        panels = [in_grey(own, black, white) for own in slab[: len(maps)]]
+        strip = side_by_side([*panels, *(in_signed_colours(own, full) for own in slab[len(maps) :])], 1)
         axes = place(figure, (0.45, 0.08, 0.1, 0), up=(top * (2 - row) / 3, top * (3 - row) / 3))
         axes.imshow(strip, origin="lower", interpolation="bilinear")
         axes.set(frame_on=False, xticks=[], yticks=[], autoscale_on=False)
@@ -62,10 +70,12 @@ def draw_counts(figure: Figure, result: StoredResult) -> None:
 
 
 def draw_arrangements(figure: Figure, result: StoredResult) -> None:
-    entries, axes = result.summary["arrangements"], place(figure, (0.95, 1.3, 0.25, 0.4))
+    entries, axes = result.summary["arrangements"], place(figure, (0.95, 1.6, 0.25, 0.4))
     numbers, shares, expected = (np.array([own[key] for own in entries]) for key in ("number", "share", "independent"))
     _beside_independent(axes, numbers, shares, expected, "")
     axes.set(xticks=numbers, xlim=(0.4, len(entries) + 0.6))
+    long = len(entries) * len(label_of(entries[0])) > 90
+    axes.set_xticklabels(map(label_of, entries), rotation=90 if long else 0, fontsize=FONT_POINTS - 2 * long)
     rings = place(figure, (0.95, 0.05, 0.25, figure.get_figheight() - 0.85))
     rings.set(xlim=axes.get_xlim(), ylim=(-0.4, 0.4))
     rings.set_axis_off()

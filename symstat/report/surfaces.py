@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ def triangles(surface: Surface, level: float, most: int) -> tuple[np.ndarray, np
 
 def scene_data(scene: Scene) -> dict[str, Any]:
     """Corners and triangles are 16-bit numbers in base64."""
-    count = sum(len(surface.levels) for surfaces in scene.panels.values() for surface in surfaces)
+    count = sum(len(surface.frames or surface.levels) for surfaces in scene.panels.values() for surface in surfaces)
     bodies = sum(len(surfaces[0].levels) for surfaces in scene.panels.values() if surfaces)
 
     def packed(surface: Surface, first: bool, level: float) -> list[str]:
@@ -53,7 +54,9 @@ def scene_data(scene: Scene) -> dict[str, Any]:
                     {
                         "colour": own.colour,
                         "opacity": own.opacity,
-                        "meshes": [packed(own, own is surfaces[0], level) for level in own.levels],
+                        "meshes": [packed(replace(own, volume=frame), False, own.levels[0]) for frame in own.frames]
+                        or [packed(own, own is surfaces[0], level) for level in own.levels],
+                        "moves": bool(own.frames),
                     }
                     for own in surfaces
                 ],
@@ -67,6 +70,7 @@ def scene_data(scene: Scene) -> dict[str, Any]:
         "directions": (scene.radius_angstrom * scene.directions.T.astype(float)).round(1).tolist(),
         "unit": scene.pixel_angstrom / _STEPS_PER_PIXEL,
         "reach": 1.15 * AXIS_REACH * scene.radius_angstrom,
+        "frames": max((len(own.frames) for surfaces in scene.panels.values() for own in surfaces), default=0),
         "step": scene.step,
         "steps": max((len(own.levels) for surfaces in scene.panels.values() for own in surfaces), default=1),
         "towards": scene.towards.round(3).tolist(),

@@ -12,6 +12,7 @@ from symstat.report.axes_words import holding
 from symstat.report.phrases import place_by_axis
 from symstat.report.search_words import STARTS
 from symstat.report.words import FITS, kilodaltons, only_aligned, p_value, percent, tenths
+from symstat.results.populations import label_of
 
 _MOST_ROWS = 50
 _FILES = {
@@ -42,7 +43,12 @@ _FILES = {
     "subunits.star": "A row for each mate of each particle, with the state of the subunit that it puts on the site",
     "state#.mrc": "The symmetric map, with state # on the site",
     "site#.mrc": "State # in a small box round the site, at the patches' resolution",
-    "arrangement#.star": "The particles with arrangement #, all turned the same way",
+    "subunits#.star": "The same for site #",
+    "motion#.mrc": "The symmetric map, with the site at step # of its path",
+    "second_motion#.mrc": "The same along the second mode",
+    "counts.csv": "The share of the particles with each count, with its 95% interval",
+    "arrangements.csv": "The same for each arrangement",
+    "places.csv": "The share of the subunits at each place along the path",
     "count#.star": "The particles with # subunits that are not in state 1",
     "extracted.star": "The sub-particles, each with its own pose and defocus",
     "extracted.mrcs": "Their images",
@@ -91,6 +97,12 @@ _STATE_FILES = {
     "difference.mrc": "What state 2 has over state 1",
     "difference#.mrc": "What state # has over state 1",
     "mask.mrc": "Soft mask round what changes, for a local refinement",
+}
+_MOTION_FILES = {
+    "particles.star": "Each particle once",
+    "subunits.star": "A row for each mate of each particle, with the place of the subunit that it puts on the site",
+    "difference.mrc": "What the last step of the path has over the first",
+    "mask.mrc": "Soft mask round what moves, for a local refinement",
 }
 
 
@@ -246,7 +258,7 @@ def orientation_table(summary: dict[str, Any]) -> TextTable | None:
 def parameter_table(summary: dict[str, Any]) -> TextTable:
     rows = [["Particles", summary["input"], f"{summary['particle_count']:,} in all"]]
     for item in (*fields(job_named(summary["job"]).options), *fields(Source)):
-        if item.name in summary["parameters"]:
+        if item.name in summary["parameters"] and summary["parameters"][item.name] != []:
             given = summary["parameters"][item.name]
             value = _used(summary, item.name, item.metadata["help"]) if given in (None, "") else _parameter_text(given)
             rows.append([flag_of(item.name, item.metadata), value, item.metadata["help"]])
@@ -272,6 +284,17 @@ def file_table(summary: dict[str, Any]) -> TextTable:
         contents["particles.star"] = f"{contents['particles.star'].rstrip('.')}. The unfit ones are in it too, marked."
     if summary.get("conformations"):
         contents["symmetric.mrc"] += ": the mean of the conformations"
+    if summary.get("motion"):
+        contents.update(_MOTION_FILES)
+    for own in summary.get("arrangements", ()):
+        contents[f"arrangement{own['number']}.star"] = (
+            f"The particles with arrangement {label_of(own)}, all turned the same way"
+        )
+    for own in summary.get("further_sites", ()):
+        kinds = {**_FILES, **_STATE_FILES, **(_MOTION_FILES if own["motion"] else {})}
+        contents.update(
+            {f"site{own['number']}_{name}": f"Site {own['number']}: {words}" for name, words in kinds.items()}
+        )
     for pattern, content in contents.items():
         found = [re.fullmatch(re.escape(pattern).replace(r"\#", r"(\d+)"), name) for name in summary["files"]]
         for match in sorted(filter(None, found), key=lambda own: (len(own[0]), own[0])):
@@ -291,6 +314,8 @@ def _used(summary: dict[str, Any], name: str, help: str) -> str:
         "feature_radius_angstrom": site.get("feature_radius_angstrom"),
         "search_resolution_angstrom": summary.get("search_resolution_angstrom"),
         "site_angstrom": site.get("position_angstrom"),
+        "states": len(summary.get("states", ())),
+        "structures": len(summary.get("structures", ())),
         "extract_box": summary.get("extracted", {}).get("box"),
         "restarts": 20 * (summary["parameters"].get("method") == "local"),
     }

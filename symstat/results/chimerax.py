@@ -8,7 +8,7 @@ import mrcfile
 import numpy as np
 
 from symstat.results.folder import StoredResult
-from symstat.results.scene import AXIS_COLOURS, LESS, OTHER_AXES, Scene, scene_of
+from symstat.results.scene import AXIS_COLOURS, LESS, OTHER_AXES, Scene, Surface, scene_of
 
 SCRIPT, SHAPES = "view.cxc", "view.bild"
 _OPENING = ("# Open this file in ChimeraX.", "set bgColor white")
@@ -43,6 +43,9 @@ def _commands(scene: Scene, centres: np.ndarray) -> list[str]:
         # The checksum keeps it apart from the models of another result.
         name = f"symstat_{number}_{surface.name.replace(' ', '_')}_{zlib.crc32(surface.volume.tobytes()):08x}"
         corner = centre - len(surface.volume) // 2 * scene.pixel_angstrom
+        if surface.frames:
+            lines += _series(surface, name, corner)
+            continue
         lines += [
             f"open {surface.file} name {name}",
             f'volume ##name="{name}" origin {_point(corner, ",")}',
@@ -51,6 +54,15 @@ def _commands(scene: Scene, centres: np.ndarray) -> list[str]:
             f"color {surface.colour} transparency {1 - surface.opacity:.1f} capFaces false",
         ]
     return [*lines, f"open {SHAPES}", "view"]
+
+
+def _series(surface: Surface, name: str, corner: np.ndarray) -> list[str]:
+    """The maps along a path open as one series, with a slider that plays them."""
+    return [
+        f"open {surface.file.replace('1.mrc', '?.mrc')} vseries true name {name}",
+        f'volume ##name="{name}" origin {_point(corner, ",")} style surface step 1 level {surface.levels[0]:.6g} '
+        f"color {surface.colour}",
+    ]
 
 
 def _refined(result: StoredResult, scene: Scene) -> list[str]:

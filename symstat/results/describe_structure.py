@@ -83,6 +83,7 @@ def describe_structure(
             _rung(Rung(np.arange(model.group.order), 0.0, p_value), model.group, significance),
             *(_rung(rung, model.group, significance) for rung in found.ladder),
         ],
+        structures_p_value=found.several_p_value,
         telling_resolution_angstrom=round(found.telling_angstrom, 1),
         true_symmetry=true.symbol,
         true_order=true.order,

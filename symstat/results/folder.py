@@ -86,7 +86,7 @@ class Result:
             if table.particles.dataset is not None
         }
         if found and "subunits.star" in self.long_tables:
-            states = [own["number"] for own in self.summary["states"] if own["subunits"]]
+            states = np.unique(self.arrays["states"][self.arrays["states"] > 0]).tolist()
             parts, order = self.long_tables["subunits.star"], self.arrays["states"].shape[1]
             found.update({f"state{state}.cs": partial(_records_in_state, parts, order, state) for state in states})
         return found
@@ -130,6 +130,18 @@ class Result:
 def difference_name(state: int) -> str:
     """The file of what that state has over state 1."""
     return f"difference{state if state > 2 else ''}.mrc"
+
+
+def motion_name(step: int, mode: int = 1) -> str:
+    """The file of a step along the first or the second mode of a motion."""
+    return f"{'second_' if mode > 1 else ''}motion{step}.mrc"
+
+
+def name_at_site(name: str, site: int) -> str:
+    """The name that a file or an array of `subunits` has for that site."""
+    if site == 1:
+        return name
+    return f"subunits{site}.star" if name == "subunits.star" else f"site{site}_{name}"
 
 
 def _records_of(table: Table) -> Iterator[np.ndarray]:
@@ -178,3 +190,19 @@ class StoredResult:
         """A map or a stack, always with three axes."""
         data = mrcfile.read(self.folder / name)
         return data.reshape(-1, *data.shape[-2:])
+
+
+class StoredSite(StoredResult):
+    """A further site of `subunits`, under the names of the first."""
+
+    def __init__(self, result: StoredResult, number: int) -> None:
+        self.folder, self.job, self._result, self._number = result.folder, result.job, result, number
+        self.summary = {**result.summary, **result.summary["further_sites"][number - 2]}
+
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        stored, start = self._result.arrays, name_at_site("", self._number)
+        return {**stored, **{name[len(start) :]: own for name, own in stored.items() if name.startswith(start)}}
+
+    def image(self, name: str) -> np.ndarray:
+        return super().image(name if name == "symmetric.mrc" else name_at_site(name, self._number))

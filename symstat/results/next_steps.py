@@ -54,6 +54,13 @@ def _refine_step(out: Path) -> Step:
 
 
 def _steps_of_finding(result: Result, particles: Particles, stacks: ImageStacks, out: Path) -> list[Step]:
+    if result.summary.get("motion"):
+        words = (
+            "In subunits.star, rlnClassNumber is the nearest of the maps motion1.mrc and on. To refine one part of the "
+            "path, choose its rows by symstatMotion, and refine them in C1 within mask_full.mrc, with local "
+            "searches only."
+        )
+        return [Step(words, [])]
     project = RelionProject.of(result, particles, out)
     if next(project.data_parts(), None) is None:  # no subunit got state 2
         return []

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
-from symstat.results.folder import StoredResult, difference_name
+from symstat.results.folder import StoredResult, difference_name, motion_name, name_at_site
 
 GREY, MORE, LESS, VARYING = "#c8c8c8", "#ff9d00", "#1f77e0", "#b455d9"
 AXIS_COLOURS = {2: "#555555", 3: "#009e73"}
@@ -21,7 +21,8 @@ _MOST_AXES, _MOST_DIRECTIONS = 16, 1500
 
 @dataclass(frozen=True)
 class Surface:
-    """Of the map in `file`, blurred by `blur_pixels` and times `sign`; at each of the slider's `levels`, or at one."""
+    """Of the map in `file`, blurred by `blur_pixels` and times `sign`; at each of the slider's `levels`, or at one. A
+    part that moves also has `frames` along its path, which all take its one level."""
 
     name: str
     file: str
@@ -31,6 +32,7 @@ class Surface:
     colour: str
     opacity: float
     levels: list[float]
+    frames: tuple[np.ndarray, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -95,12 +97,31 @@ def _signed(result: StoredResult, file: str) -> tuple[Surface, Surface, int]:
     return more, less, int(min(np.searchsorted(levels, least), len(levels) - 2))
 
 
+def _moving(result: StoredResult) -> list[Surface]:
+    """The particle, and each site that moves as a solid part of it."""
+    body = _body(result, "symmetric.mrc", 0.3)
+    surfaces = [body]
+    for number, own in enumerate([result.summary, *result.summary.get("further_sites", ())], 1):
+        if own.get("motion"):
+            files = [
+                name_at_site(motion_name(step + 1), number) for step in range(len(own["motion"]["frame_places"][0]))
+            ]
+            mask = result.image(name_at_site("mask.mrc", number))
+            frames = tuple(ndimage.gaussian_filter(result.image(file), body.blur_pixels) * mask for file in files)
+            surfaces.append(
+                Surface("what moves", files[0], frames[0], body.blur_pixels, 1, MORE, 1.0, body.levels, frames)
+            )
+    return surfaces
+
+
 def _panels(result: StoredResult) -> tuple[dict[str, list[Surface]], int]:
     files, states = result.summary["files"], result.summary.get("states")
     if "c1.mrc" in files:
         symbol, free = result.summary["symmetry"], [_body(result, "c1.mrc", 1.0)]
         imposed = [_body(result, "map.mrc", 1.0)]
         return {"": imposed} if symbol == "C1" else {f"With {symbol}": imposed, "Without symmetry": free}, 2
+    if result.summary.get("motion"):
+        return {"": _moving(result)}, 0
     if states:
         _, less, step = _signed(result, "difference.mrc")
         changes = [replace(less, name="only in state 1")]

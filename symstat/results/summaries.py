@@ -144,6 +144,7 @@ class RungSummary(TypedDict):
 
 class StructureSummary(TypedDict):
     ladder: list[RungSummary]
+    structures_p_value: float | None
     telling_resolution_angstrom: float
     true_symmetry: str
     true_order: int
@@ -181,7 +182,9 @@ class StateSummary(TypedDict):
     number: int
     share: float
     subunits: int
+    share_interval: np.ndarray
     counts: np.ndarray
+    count_intervals: np.ndarray
     binomial: np.ndarray
 
 
@@ -196,6 +199,9 @@ class CouplingSummary(TypedDict):
 class ArrangementSummary(TypedDict):
     number: int
     states: np.ndarray
+    label: str
+    low: float
+    high: float
     count: int
     adjacent_pairs: int
     share: float
@@ -204,6 +210,7 @@ class ArrangementSummary(TypedDict):
 
 
 class StateSearchSummary(TypedDict):
+    kind: str
     detected: bool
     p_value: float
     variation_p_value: float

@@ -19,8 +19,8 @@ _SOUGHT_HELP = "If no symmetry is known, or it is C1, the group and its axes are
 
 class SymstatProtExploreAsymmetry(StructureJobProtocol, StateJobProtocol):
     """Start here. It finds which kind of asymmetry a symmetric refinement has hidden: none, several symmetric
-    conformations, one compact feature, an ordered structure of lower symmetry, or subunits that each have a state. The
-    outputs are those of the protocol for that kind. After a refinement in C1, it first finds the symmetry."""
+    conformations, one compact feature, an ordered structure of lower symmetry, or subunits that each have a state or
+    move. The outputs are those of the protocol for that kind. After a refinement in C1, it first finds the symmetry."""
 
     _label = "explore asymmetry"
     _job = "explore"
@@ -66,4 +66,8 @@ class SymstatProtExploreAsymmetry(StructureJobProtocol, StateJobProtocol):
         self._check_class_count(options.classes)
 
     def _create_outputs(self, result: StoredResult) -> dict[str, Any]:
-        return self._state_outputs(result) if result.summary["kind"] == "states" else super()._create_outputs(result)
+        return (
+            self._state_outputs(result)
+            if result.summary["answered_by"] == "subunits"
+            else super()._create_outputs(result)
+        )

@@ -42,7 +42,7 @@ SORTED_OUTPUTS: dict[str, type] = {
     "outputConformationVolumes": SetOfVolumes,
     **{f"outputConformation{number}": SetOfParticles for number in range(1, MOST_CLASSES + 1)},
 }
-_VOLUME_FIELDS = ("symmetricVolume", "searchMask", "startVolume")
+_VOLUME_FIELDS = ("symmetricVolume", "searchMask", "secondMask", "startVolume")
 _HEADERS_TO_CHECK = 200  # the form must answer at once; the command checks all stacks before its long work
 
 

@@ -109,7 +109,7 @@ class SymstatProtRelaxSymmetry(StructureJobProtocol):
             "numberOfStructures",
             params.IntParam,
             "Structures",
-            "How many different asymmetric structures to fit. Symmetric particles are set apart in any case.",
+            "Empty: as many as unseen particles show. Symmetric particles are set apart in any case.",
             defaults.structures,
         )
         forms.advanced(

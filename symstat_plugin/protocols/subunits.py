@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from pwem.objects import SetOfClasses3D, SetOfParticles, Volume, VolumeMask
+from pwem.objects import SetOfClasses3D, SetOfParticles, SetOfVolumes, Volume, VolumeMask
 from pyworkflow.object import Float, Pointer
 from pyworkflow.protocol import params
 from pyworkflow.protocol.constants import LEVEL_ADVANCED
 
 from symstat.errors import InputError
-from symstat.models.priors.census import MOST_ARRANGEMENTS
-from symstat.options import MAX_STATES, SubunitsOptions, number_list
-from symstat.results.folder import StoredResult
+from symstat.options import MAX_ARRANGEMENTS, MAX_SITES, MAX_STATES, SubunitsOptions, number_list
+from symstat.results.folder import StoredResult, StoredSite, motion_name, name_at_site
+from symstat.results.populations import label_of
 from symstat_plugin.convert.geometry import mate_factors
 from symstat_plugin.convert.write_back import Changes, ClassFiller, changed_particles, set_matrix
 from symstat_plugin.protocols import forms
@@ -26,12 +26,23 @@ _ATTRIBUTES = {
     "_symstatArrangement": "arrangements",
     "_symstatArrangementProbability": "arrangement_probability",
 }
-_STATES = range(1, MAX_STATES + 1)
+_OF_SUBUNITS = {
+    "_symstatStateProbability": "state_probability",
+    "_symstatMotion": "motion",
+    "_symstatMotionError": "motion_error",
+    "_symstatMotion2": "motion2",
+    "_symstatMotion2Error": "motion2_error",
+}
+_STATES, _FURTHER_SITES = range(1, MAX_STATES + 1), range(2, MAX_SITES + 1)
 
 
 STATE_OUTPUTS: dict[str, type] = {
     "outputSubunits": SetOfParticles,
     "outputClasses": SetOfClasses3D,
+    "outputMotion": SetOfVolumes,
+    **{f"outputSubunits{site}": SetOfParticles for site in _FURTHER_SITES},
+    **{f"outputClasses{site}": SetOfClasses3D for site in _FURTHER_SITES},
+    **{f"outputMask{site}": VolumeMask for site in _FURTHER_SITES},
     **{f"outputState{number}": Volume for number in _STATES},
     "outputDifferenceVolume": Volume,
     "outputSymmetricVolume": Volume,
@@ -39,7 +50,7 @@ STATE_OUTPUTS: dict[str, type] = {
     "outputParticles": SetOfParticles,
     "outputChosen": SetOfParticles,
     "outputExtracted": SetOfParticles,
-    **{f"outputArrangement{number}": SetOfParticles for number in range(1, MOST_ARRANGEMENTS + 1)},
+    **{f"outputArrangement{number}": SetOfParticles for number in range(1, MAX_ARRANGEMENTS + 1)},
     **SORTED_OUTPUTS,
 }
 
@@ -49,8 +60,9 @@ class StateJobProtocol(ImageJobProtocol):
         arrays, files = result.arrays, result.summary["files"]
         volumes = {f"outputState{number}": f"state{number}.mrc" for number in _STATES}
         volumes.update(outputDifferenceVolume="difference.mrc", outputSymmetricVolume="symmetric.mrc")
-        for name in (*volumes.values(), "mask.mrc"):  # of an earlier run with other parameters
-            Path(self._getExtraPath(name)).unlink(missing_ok=True)
+        for pattern in (*volumes.values(), "mask.mrc", "motion?.mrc", "site?_*.mrc"):  # of a run with other parameters
+            for path in Path(self._getExtraPath()).glob(pattern):
+                path.unlink()
         outputs = {name: self._volume(result, file) for name, file in volumes.items() if file in files}
         attributes = {attribute: arrays[name] for attribute, name in _ATTRIBUTES.items() if name in arrays}
         changes = self._changes(result, attributes=attributes)
@@ -58,38 +70,58 @@ class StateJobProtocol(ImageJobProtocol):
         if "counts" in arrays:
             chosen["Chosen"] = np.isin(arrays["counts"], result.summary["parameters"].get("counts") or [])
         outputs.update(self._with_subsets(changes, chosen), **self._extracted(result))
-        if result.summary["detected"]:
-            outputs["outputMask"] = self._volume(result, "mask.mrc", VolumeMask)
-            outputs.update(self._expanded(result, changes, outputs))
+        for own in result.summary.get("arrangements", ()):
+            if (name := f"outputArrangement{own['number']}") in outputs:
+                outputs[name].setObjLabel(f"arrangement {label_of(own)}")
+        count = 1 + len(result.summary.get("further_sites", ())) if result.summary["detected"] else 0
+        for site in range(1, count + 1):
+            outputs.update(self._of_site(result, changes, site, outputs))
         return {name: outputs[name] for name in self._possibleOutputs if name in outputs}
 
-    def _expanded(self, result: StoredResult, turned: Changes, volumes: dict[str, Any]) -> dict[str, Any]:
-        """A row for each mate of each particle, and the same by state."""
-        arrays, subunits, classes = result.arrays, self._new_particles("Subunits"), self._new_classes(SetOfClasses3D)
-        classes.setImages(Pointer(self, extended="outputSubunits"))
-        filler = ClassFiller(
-            classes, subunits, lambda own: own.setRepresentative(volumes[f"outputState{own.getObjId()}"].clone())
+    def _of_site(self, result: StoredResult, turned: Changes, site: int, first: dict[str, Any]) -> dict[str, Any]:
+        """A row for each mate of each particle, the same by state or by step of the path, and the site's mask."""
+        own, suffix = (result, "") if site == 1 else (StoredSite(result, site), str(site))
+        motion, arrays = own.summary.get("motion"), own.arrays
+        files = [f"state{state['number']}.mrc" for state in own.summary["states"]]
+        files += [motion_name(step + 1) for step in range(len(motion["frame_places"][0]))] if motion else []
+        volumes = [first.get(f"outputState{number}") if site == 1 else None for number in range(1, len(files) + 1)]
+        volumes = [known or self._volume(result, name_at_site(file, site)) for known, file in zip(volumes, files)]
+        subunits, classes = (
+            self._new_particles(f"Subunits{suffix}"),
+            self._new_classes(SetOfClasses3D, f"classes{suffix}"),
         )
+        outputs = {f"outputSubunits{suffix}": subunits, f"outputClasses{suffix}": classes}
+        outputs[f"outputMask{suffix}"] = self._volume(result, name_at_site("mask.mrc", site), VolumeMask)
+        if motion and site == 1:
+            series = outputs["outputMotion"] = self._createSetOfVolumes("Motion")
+            series.setSamplingRate(volumes[0].getSamplingRate())
+            for volume in volumes:
+                series.append(volume.clone())
+        classes.setImages(Pointer(self, extended=f"outputSubunits{suffix}"))
+        filler = ClassFiller(classes, subunits, lambda one: one.setRepresentative(volumes[one.getObjId() - 1].clone()))
+        stored = {name: name_at_site(array, site) for name, array in _OF_SUBUNITS.items()}
+        values = {name: result.arrays[array] for name, array in stored.items() if array in result.arrays}
         numbers = {"_symstatParticleId": turned.ids, "_rlnRandomSubset": arrays["half_sets"]}
         unmoved = replace(self._changes(result, attributes=numbers), operators=0 * turned.operators)
-        factors, states, certainty = mate_factors(turned.group_matrices), arrays["states"], arrays["state_probability"]
+        factors, states = mate_factors(turned.group_matrices), arrays["states"]
         for row, particle in changed_particles(self.inputParticles.get(), unmoved):
             matrix = particle.getTransform().getMatrix().copy()
             for mate, factor in enumerate(factors):
                 set_matrix(particle, factor @ matrix)
                 particle.setObjId(row * len(factors) + mate + 1)
                 particle.setClassId(int(states[row, mate]))
-                particle._symstatStateProbability = Float(float(certainty[row, mate]))
+                for name, by_mate in values.items():
+                    setattr(particle, name, Float(float(by_mate[row, mate])))
                 subunits.append(particle)
                 filler.add(particle)
         filler.finish()
-        return {"outputSubunits": subunits, "outputClasses": classes}
+        return outputs
 
 
 class SymstatProtSubunitStates(StateJobProtocol):
-    """Finds where the subunits of a symmetric particle differ, such as domains that are up or down, or partial
-    binding. It gives each subunit a state, counts the states per particle, and tests whether neighbours agree. It needs
-    no mask and no reference."""
+    """Finds where the subunits of a symmetric particle differ, such as domains that are up or down, or partial binding.
+    It tells distinct states from continuous motion, gives each subunit its state or its place, and tests whether
+    neighbours and sites are linked. It needs no mask and no reference."""
 
     _label = "subunit states"
     _job = "subunits"
@@ -100,6 +132,8 @@ class SymstatProtSubunitStates(StateJobProtocol):
         "--site": "Site__Å_",  # the name that Scipion gives the line
         "--mask": "searchMask",
         "--states": "numberOfStates",
+        "--max-sites": "maxSites",
+        "--keep-mates": "keepMates",
         "--significance": "significance",
         "--count": "chosenCounts",
         "--extract-states": "extractStates",
@@ -122,8 +156,25 @@ class SymstatProtSubunitStates(StateJobProtocol):
             "Mask",
             "Round one subunit's changing part. One that covers all subunits alike limits the search for the site.",
         )
+        forms.optional_input(
+            form, "secondMask", "VolumeMask", "Second mask", "Round a second site of the same subunit."
+        )
         forms.advanced(
-            form, "numberOfStates", params.IntParam, "States", "How many states a subunit may have.", defaults.states
+            form,
+            "moreSites",
+            params.StringParam,
+            "More sites (Å)",
+            "Further sites of the same subunit, such as 60 10 20; 5 -5 -50.",
+        )
+        forms.advanced(form, "maxSites", params.IntParam, "Most sites", "Empty: those that are given, or else up to 3.")
+        forms.advanced(form, "numberOfStates", params.IntParam, "States", "Empty: as many as unseen particles show.")
+        forms.advanced(
+            form,
+            "keepMates",
+            params.BooleanParam,
+            "Keep the mates",
+            "For the particles of an earlier symstat run: their poses stay, and each copy of the site gets its own share.",
+            False,
         )
         forms.advanced(
             form,
@@ -155,6 +206,13 @@ class SymstatProtSubunitStates(StateJobProtocol):
         text = self._text(name)
         return number_list(text) if text else None
 
+    def _more_sites(self) -> tuple[tuple[float, ...], ...]:
+        text = (self._text("moreSites") or "").replace(",", " ")
+        try:
+            return tuple(tuple(map(float, site.split())) for site in text.split(";") if site.strip())
+        except ValueError as error:
+            raise InputError("More sites takes x, y and z of each, such as 60 10 20; 5 -5 -50.") from error
+
     def _options(self) -> SubunitsOptions:
         site = tuple(self.getAttributeValue(f"site{axis}") for axis in "XYZ")
         if 0 < site.count(None) < 3:
@@ -166,6 +224,10 @@ class SymstatProtSubunitStates(StateJobProtocol):
             site_angstrom=None if None in site else site,
             mask=self._volume_file("searchMask"),
             states=self.numberOfStates.get(),
+            max_sites=self.maxSites.get(),
+            keep_mates=bool(self.keepMates.get()),
+            more_sites_angstrom=self._more_sites(),
+            more_masks=tuple(filter(None, [self._volume_file("secondMask")])),
             significance=self.significance.get(),
             counts=self._numbers("chosenCounts"),
             extract_states=self._numbers("extractStates") if self.extractImages.get() else None,

@@ -154,13 +154,14 @@ def test_a_mask_holds_all_regions(unequal, result, tmp_path):
     assert np.linalg.norm(regions[0]["position_angstrom"] - centre) < 50
 
 
-def test_two_structures_and_the_symmetric_particles_are_set_apart(tmp_path):
+@pytest.mark.parametrize("number", [[], ["--structures", 2]], ids=["chosen", "given"])
+def test_two_structures_and_the_symmetric_particles_are_set_apart(tmp_path, number):
     other, kinds = (
         make_particle(D3, np.array([0.6, 0.35, 0.72]), GRID)[1] / 2,
         np.digitize(np.arange(1200) % 10, [2, 7]),
     )
     case = case_with(tmp_path, [(UNEQUAL, np.flatnonzero(kinds == 1)), (other, np.flatnonzero(kinds == 2))], count=1200)
-    summary = known.run("relax", case.star, tmp_path / "out", "--sym", "D3", "--structures", 2)
+    summary = known.run("relax", case.star, tmp_path / "out", "--sym", "D3", *number)
     assert [one["share"] for one in summary["structures"]] == pytest.approx([0.5, 0.3], abs=0.06)
     found = np.array(read_particles(tmp_path / "out" / "particles.star").column("symstatStructure"), int)
     assert (found == kinds).mean() > 0.9 and len(read_particles(tmp_path / "out" / "symmetric.star")) == (

@@ -1,3 +1,5 @@
+import csv
+
 import known
 import mrcfile
 import numpy as np
@@ -5,7 +7,7 @@ import pytest
 import relion_io
 import relion_programs as relion
 import score_complex
-from scipy import ndimage
+from scipy import ndimage, special
 
 from symstat import PointGroup, read_particles
 from symstat.cli import main
@@ -54,6 +56,7 @@ def result(hinged, tmp_path_factory):
 
 def test_the_states_their_counts_and_their_coupling_are_found(hinged, result):
     (out, summary), states = result, hinged.truth["states"]
+    assert (summary["kind"], len(summary["states"]), summary["further_sites"]) == ("states", 2, [])
     assert summary["detected"] and summary["better_job"] is None and "Neighbours tend to agree" in verdict(summary)
     assert right(hinged, out) > 0.9 and summary["expected_right"] == pytest.approx(right(hinged, out), abs=0.02)
     assert summary["states"][1]["share"] == pytest.approx(states.mean(), abs=0.03)
@@ -132,12 +135,13 @@ def blob(centre):
     return np.exp(-(GRID.distances_angstrom(3, np.array(centre)) ** 2) / 300) * 1.5 * LIFT.max()
 
 
-def test_three_states_within_a_mask(tmp_path):
+@pytest.mark.parametrize("number", [[], ["--states", 3]], ids=["chosen", "given"])
+def test_three_states_within_a_mask(tmp_path, number):
     states = np.random.default_rng(0).choice(3, (COUNT, 4), p=[0.5, 0.3, 0.2])
     case = case_with(tmp_path, [LIFT, blob(SITE + np.array([0, 0, 30]))], states, snr_db=0)
     mrcfile.write(tmp_path / "mask.mrc", np.float32(GRID.distances_angstrom(3, SITE) < 60), voxel_size=known.PIXEL)
     summary = known.run(
-        "subunits", case.star, tmp_path / "out", "--sym", "C4", "--states", 3, "--mask", tmp_path / "mask.mrc"
+        "subunits", case.star, tmp_path / "out", "--sym", "C4", *number, "--mask", tmp_path / "mask.mrc"
     )
     assert [state["share"] for state in summary["states"]] == pytest.approx([0.5, 0.3, 0.2], abs=0.04)
     table = relion_io.read_particles(tmp_path / "out" / "subunits.star")
@@ -157,14 +161,113 @@ def test_a_site_on_an_axis_counts_once(tmp_path):
     )
 
 
-def test_continuous_flexing_is_no_state(tmp_path):
-    def extra(project, feature, poses, group, rng):
-        return sum(project(LIFT, poses @ g) * rng.normal(0, 0.46, (len(poses), 1, 1)) for g in group.matrices)
+def moving_case(folder, draw, count=1500):
+    places = draw(np.random.default_rng(1), (count, 4))
 
-    case = known.make(tmp_path, "C4", COUNT, occupancy=0, extra=extra)
-    summary = known.run("subunits", case.star, tmp_path / "out", "--sym", "C4", "--extract")
-    assert (summary["detected"], summary["set_aside"], summary["better_job"]) == (False, "variation", None)
-    assert "subunits.star" not in summary["files"] and "no sub-particles" in summary["warnings"][-1]
+    def extra(project, feature, poses, group, rng):
+        return sum(project(LIFT, poses @ g) * own[:, None, None] for g, own in zip(group.matrices, places.T))
+
+    case = known.make(folder, "C4", count, occupancy=0, extra=extra)
+    case.truth = {"poses": case.poses, "group": case.group.matrices, "states": places}
+    return case
+
+
+@pytest.mark.parametrize(
+    ("job", "draw", "correlation", "skewed"),
+    [
+        ("subunits", lambda rng, shape: rng.normal(0, 0.38, shape) + rng.normal(0, 0.25, (shape[0], 1)), 0.3, False),
+        ("explore", lambda rng, shape: np.abs(rng.normal(0, 0.8, shape)), 0, True),
+        ("subunits", lambda rng, shape: rng.uniform(0, 1.6, shape), 0, False),
+    ],
+    ids=["gaussian", "one-sided", "uniform"],
+)
+def test_continuous_motion_is_no_state(tmp_path, job, draw, correlation, skewed):
+    case, out = moving_case(tmp_path, draw), tmp_path / "out"
+    summary = known.run(job, case.star, out, "--sym", "C4")
+    motion, table = summary["motion"], relion_io.read_particles(out / "subunits.star")
+    assert (summary["kind"], summary["states"], summary["better_job"], motion["modes"]) == ("motion", [], None, 1)
+    assert "continuous path" in verdict(summary) and "in state" not in verdict(summary)
+    found = score_complex.motion(case.truth, table)
+    errors = np.array(table["symstatMotionError"], float)
+    assert found > 0.75 and np.sqrt(np.mean(errors**2)) == pytest.approx(np.sqrt(1 - found**2), abs=0.08)
+    assert motion["neighbour_correlation"]["value"] == pytest.approx(correlation, abs=0.1)
+    assert (abs(motion["skewness"]) > 0.5) == skewed and sum(motion["shares"]) == pytest.approx(1, abs=0.01)
+    travel = mrcfile.read(out / "motion7.mrc") - mrcfile.read(out / "motion1.mrc")
+    assert max(abs(known.correlation(travel, rotated_map(LIFT, operator))) for operator in C4.matrices) > 0.75
+    assert "open motion?.mrc vseries true" in (out / "view.cxc").read_text()
+
+
+def test_images_that_cannot_tell_states_from_motion_say_so(hinged, tmp_path, monkeypatch):
+    monkeypatch.setattr("symstat.models.search.form._DECISIVE_NATS", np.inf)
+    summary = known.run("explore", hinged.star, tmp_path / "out", "--sym", "C4")
+    assert (summary["kind"], summary["form"], summary["states"]) == ("variation", "undecided", [])
+    assert "cannot tell whether they switch" in verdict(summary) and "counts.csv" not in summary["files"]
+
+
+SECOND = np.array([0.55 * SITE[0] - 30, 0.55 * SITE[1] + 30, -SITE[2] - 40])
+
+
+@pytest.fixture(scope="module")
+def two_sites(tmp_path_factory):
+    rng = np.random.default_rng(2)
+    states = rng.random((1500, 4)) < 0.3
+    ligands = rng.random(states.shape) < special.expit(-0.9 + 1.5 * states)
+    ligand = 0.8 * blob(SECOND)
+    case = case_with(tmp_path_factory.mktemp("two"), [LIFT, ligand, LIFT + ligand], states + 2 * ligands, snr_db=-3)
+    return case, states, ligands
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_two_sites_are_labelled_in_one_frame_with_their_linkage(two_sites, tmp_path, given):
+    (case, *truths), out = two_sites, tmp_path / "out"
+    sites = ["--site", *SITE.round(1), "--site", *SECOND.round(1)] if given else []
+    summary = known.run("subunits", case.star, out, "--sym", "C4", *sites)
+    (link,), (further,) = summary["linkages"], summary["further_sites"]
+    assert link["low"] - 0.1 < 1.5 < link["high"] + 0.1 < 2 and "Sites 1 and 2 are linked" in verdict(summary)
+    tables = [relion_io.read_particles(out / name) for name in ("subunits.star", "subunits2.star")]
+    shares = [
+        [score_complex.states({**case.truth, "states": own.astype(int)}, table) for own in truths] for table in tables
+    ]
+    assert np.max(shares, axis=0).min() > 0.88 and (not given or np.argmax(shares, axis=1).tolist() == [0, 1])
+    first, second = (np.array(table["rlnClassNumber"], int) for table in tables)
+    assert np.corrcoef(first, second)[0, 1] > 0.15  # the same row is the same subunit
+    assert len(further["states"]) == 2 and {"site2_counts.csv", "site2_state2.mrc"} <= set(summary["files"])
+
+
+def test_a_given_site_that_shows_nothing_is_named_and_one_site_can_be_asked_for(two_sites, tmp_path):
+    sites = ["--site", 10, 5, -170, "--site", *SITE.round(1)]
+    summary = known.run("subunits", two_sites[0].star, tmp_path / "given", "--sym", "C4", *sites)
+    assert (summary["empty_sites"], summary["asked_as"]) == ([1], 2) and "at given site 1" in verdict(summary)
+    assert not known.run("subunits", two_sites[0].star, tmp_path / "one", "--sym", "C4", "--max-sites", 1)[
+        "further_sites"
+    ]
+
+
+def test_a_second_site_is_studied_in_the_frame_of_an_earlier_job(tmp_path):
+    shares = np.array([0.8, 0.3, 0.3, 0.3])
+    states = np.random.default_rng(0).random((1500, 4)) < shares
+    states = states + 2 * (np.arange(4) == 0)
+    case = case_with(tmp_path, [LIFT, 2 * blob(SECOND), LIFT + 2 * blob(SECOND)], states, snr_db=-3)
+    known.run("locate", case.star, tmp_path / "first", "--sym", "C4")
+    star, out = tmp_path / "first" / "particles.star", tmp_path / "out"
+    summary = known.run("subunits", star, out, "--sym", "C4", "--keep-mates")
+    assert np.allclose(read_particles(out / "particles.star").poses, read_particles(star).poses, atol=1e-6)
+    assert sorted(mean for mean, _, _ in summary["by_copy"]) == pytest.approx(sorted(shares), abs=0.08)
+    assert not summary["further_sites"] and "In the kept frame" in verdict(summary)
+
+
+def test_populations_come_with_labels_and_intervals_in_the_page_and_as_csv(hinged, result):
+    out, summary = result
+    rows = list(csv.DictReader((out / "counts.csv").read_text().splitlines()))
+    true = np.bincount(hinged.truth["states"].sum(axis=1)) / COUNT
+    assert all(
+        float(row["low_95"]) - 0.01 < own < float(row["high_95"]) + 0.01 < own + 0.1 for row, own in zip(rows, true)
+    )
+    labels = [own["label"] for own in summary["arrangements"]]
+    assert labels[:2] == ["1-1-1-1", "2-1-1-1"] and len(set(labels)) == 6
+    assert set(read_particles(out / "arrangement2.star").column("symstatArrangementLabel")) == {"2-1-1-1"}
+    page = (out / "report.html").read_text(encoding="utf-8").partition("<script")[0]
+    assert "arrangement 2-1-1-1" in page and "[2-1-1-1]" in (out / "arrangements.csv").read_text()
 
 
 def test_patches_see_what_the_working_resolution_cannot(tmp_path, monkeypatch):
@@ -196,7 +299,8 @@ def test_patches_see_what_the_working_resolution_cannot(tmp_path, monkeypatch):
         ("--sym C4 --subtract", "need --extract"),
         ("--sym C4 --extract --extract-box 42", "larger than the images"),
         ("--sym C4 --extract --extract-box 21", "must be even"),
-        ("--sym C4 --extract --extract-states 3", "above the 2"),
+        ("--sym C4 --states 2 --extract --extract-states 3", "above the 2"),
+        ("--sym C4 --site 1 2 3 --site 4 5 6 --max-sites 1", "More sites are given"),
     ],
 )
 def test_refusals(hinged, tmp_path, capsys, options, words):

@@ -75,6 +75,8 @@ def test_only_particles_and_symmetry_are_asked_for(project, imported, kind):
 
 
 def another_value(param, value):
+    if param.label.get().startswith(("More sites", "States")) and value is None:
+        return {"More sites (Å)": "1 2 3; 4 5 6", "States": 3}.get(param.label.get(), "2")
     if isinstance(param, params.StringParam):
         return "2"
     if isinstance(param, params.BooleanParam):
@@ -94,6 +96,7 @@ def test_every_field_reaches_the_command(project, classified, located, kind):
     inputs = {
         "symmetricVolume": "outputVolume",
         "searchMask": "outputMask",
+        "secondMask": "outputMask",
         "startVolume": "outputVolume",
         "comparedParticles": "outputParticles",
     }

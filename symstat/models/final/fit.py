@@ -10,6 +10,7 @@ from symstat.imaging.reconstruction import filter_map
 from symstat.models.fitting.images import ROUNDS, Rated
 from symstat.models.fitting.model import Model
 from symstat.models.fitting.synchronise import may_be_out_of_step, synchronised
+from symstat.models.priors.states import States
 from symstat.models.scheduling import Scheduler
 from symstat.models.search.further import commonest_first
 from symstat.models.search.improve import SURE
@@ -46,7 +47,7 @@ def fit_final(run: Scheduler, searched: PartImages, halves: list[np.ndarray], be
     if may_be_out_of_step(model, best.certainty):
         model = synchronised(model, images.chunks(model.band))
     model, order = commonest_first(model), np.argsort(images.rows)
-    if not exclusive and model.leverage.max() < _NEGLIGIBLE_LEVERAGE:
+    if not exclusive and (model.leverage.max() < _NEGLIGIBLE_LEVERAGE or not isinstance(model.prior, States)):
         return Final(model, [], images.rows[order], np.zeros(0), 0.0)
     shells = max(int(_SHARED_SHELLS * model.size / 2), 4)
     start = model.with_maps(np.stack([filter_map(volume, np.ones(shells + 1)) for volume in model.maps]))

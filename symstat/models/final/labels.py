@@ -39,8 +39,9 @@ def potts_of(model: Model) -> Potts:
     return model.prior.potts
 
 
-def _evidence(source: Residuals, final: Final, crossed: bool, task: Task) -> Evidence:
-    """With `crossed`, each image is scored by the other half set's model if there is one."""
+def evidence_of(source: Residuals, final: Final, crossed: bool, task: Task) -> Evidence:
+    """Return the evidence of a task. With `crossed`, each image is scored by the other half set's model if there is
+    one."""
     batch = source.read(task.rows)
     if crossed and final.halves:
         sets = [np.flatnonzero(task.half_sets == number) for number in (2, 1)]
@@ -63,7 +64,7 @@ def varying(run: Scheduler, source: Residuals, final: Final, samples: list[list[
     """Say for each sample of particles whether its subunits differ about as much as those of the one that does most."""
 
     def excesses() -> np.ndarray:
-        found = [joined(run.map(partial(_evidence, source, final, True), tasks)) for tasks in samples]
+        found = [joined(run.map(partial(evidence_of, source, final, True), tasks)) for tasks in samples]
         return np.array([np.mean(own.scores**2 / own.norms) - 1 for own in found])
 
     excess = run.checkpoint("varying", excesses)
@@ -72,7 +73,7 @@ def varying(run: Scheduler, source: Residuals, final: Final, samples: list[list[
 
 def fit_census(run: Scheduler, source: Residuals, final: Final, tasks: list[Task]) -> Census:
     """Fit the shares, the coupling and the counts to the particles of the tasks."""
-    evidence = joined(run.map(partial(_evidence, source, final, True), tasks, "Counting the states"))
+    evidence = joined(run.map(partial(evidence_of, source, final, True), tasks, "Counting the states"))
     return take_census(evidence, potts_of(final.model), final.model.copies)
 
 
@@ -81,10 +82,10 @@ def labelling_prior(run: Scheduler, source: Residuals, final: Final, census: Cen
     prior = census.calibration.prior
     if not final.halves:
         return prior
-    return rescaled(joined(run.map(partial(_evidence, source, final, False), tasks)), prior)
+    return rescaled(joined(run.map(partial(evidence_of, source, final, False), tasks)), prior)
 
 
 def label(source: Residuals, final: Final, prior: Potts, task: Task) -> np.ndarray:
     """Return the (n, K, M) probabilities of each copy's states."""
-    means = moments_of(_evidence(source, final, False, task), prior, sweeps=FINAL_SWEEPS).means
+    means = moments_of(evidence_of(source, final, False, task), prior, sweeps=FINAL_SWEEPS).means
     return state_probabilities(means, prior.copies).astype(np.float32)

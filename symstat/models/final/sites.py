@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from symstat.imaging.resample import rotated_map
 from symstat.models.evidence.copies import Copies
 from symstat.models.evidence.residuals import Residuals
 from symstat.models.final.fit import Final, fit_final
@@ -15,7 +14,6 @@ from symstat.models.final.several import CopyCounts, count_copies
 from symstat.models.fitting.images import Rated
 from symstat.models.fitting.model import Expected, Model
 from symstat.models.fitting.places import centre_of_change, smoothed
-from symstat.models.fitting.supports import ball
 from symstat.models.scheduling import Scheduler, Unrecorded
 from symstat.models.search.kinds import FEATURE, STATES
 from symstat.models.search.parts import PartImages
@@ -167,7 +165,7 @@ class SiteSearch:
         source, run, best = images.source, Unrecorded(self.run), winner.rated
         place = _place_in(region, winner.position_angstrom, source)
         if place is not None and place[0]:
-            best = Rated(_rotated(best.model, source.group.matrices[place[0]]), best.logs, best.certainty)
+            best = Rated(best.model.rotated(source.group.matrices[place[0]]), best.logs, best.certainty)
         several = any(own.kind == STATES.name and own.gain_nats > best.gain for own in outcome.entries)
         centre = centre_of_change(best.model)
         copies = Copies.free(source.group, centre)
@@ -192,10 +190,3 @@ def _least_z(earlier: list[Site], images: int) -> float:
 
 def _place_in(region: Region, position_angstrom: np.ndarray, source: Residuals) -> tuple[int, np.ndarray] | None:
     return region.nearest(position_angstrom / source.grid.pixel_angstrom, source.group)
-
-
-def _rotated(model: Model, operator: np.ndarray) -> Model:
-    centre = operator @ model.copies.centre_angstrom
-    support = ball(model.grid, centre, model.support.radius_angstrom)
-    maps = np.stack([rotated_map(volume, operator) for volume in model.maps])
-    return replace(model.on(model.copies.moved_to(centre)), maps=maps, support=support)

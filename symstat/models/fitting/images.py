@@ -18,6 +18,7 @@ from symstat.models.evidence.residuals import Residuals
 from symstat.models.fitting import update
 from symstat.models.fitting.model import Model
 from symstat.models.fitting.spectral import Component
+from symstat.models.priors.interface import left_out
 from symstat.models.scheduling import Scheduler, Unrecorded
 from symstat.symmetry.representations import multiplication_table
 
@@ -100,14 +101,15 @@ class Binned:
             start = start.updated(list(self._run.map(start.gather, sets)))
         return start.volume
 
-    def evidence(self, model: Model, pairs: bool = False) -> Evidence:
+    def evidence(self, model: Model, pairs: bool = False, seen: bool = False) -> Evidence:
         """Return the evidence in order of view, with the copies as they lie in that view. With `pairs` it has all
-        overlaps, whatever the prior needs."""
+        overlaps, whatever the prior needs. If the maps have `seen` the images, their own part is left out."""
 
         def of(chunk: Chunk) -> Evidence:
             return chunk.evidence(model.slices(chunk), len(model.maps), pairs or not model.prior.exclusive)
 
-        return joined(self._run.map(of, self.chunks(model.band)))
+        evidence = joined(self._run.map(of, self.chunks(model.band)))
+        return left_out(evidence, model.prior, model.leverage) if seen else evidence
 
     def rate(self, model: Model) -> Rated:
         """Rate a model that has not seen these images."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from symstat.imaging.grid import Band, Grid
 from symstat.imaging.projection import Projector
-from symstat.imaging.resample import sum_of_copies
+from symstat.imaging.resample import rotated_map, sum_of_copies
 from symstat.imaging.spectra import Whitened
 from symstat.models.evidence.copies import Copies
 from symstat.models.evidence.interface import Evidence
@@ -93,6 +93,15 @@ class Model:
     def tied_to(self, subgroup: np.ndarray) -> Model:
         """Return the model whose maps are averaged under those operators of the group."""
         return self.on(replace(self.copies, stabiliser=subgroup)).with_maps(self.maps)
+
+    def rotated(self, operator: np.ndarray) -> Model:
+        """Return the same model by the copy of its maps that an operator of the group gives."""
+        centre, mask = self.support.centre_angstrom, np.clip(rotated_map(self.support.mask, operator), 0, 1)
+        support = replace(self.support, mask=mask, centre_angstrom=None if centre is None else operator @ centre)
+        copies = replace(self.copies, centre_angstrom=operator @ self.copies.centre_angstrom)
+        return replace(
+            self.on(copies), maps=np.stack([rotated_map(own, operator) for own in self.maps]), support=support
+        )
 
     def slices(self, chunk: Chunk) -> np.ndarray:
         """Return the (views, F, B) projections of all terms."""

@@ -83,6 +83,7 @@ class Component:
         means = base.prior.posterior(base.binned_evidence(chunk, slices, seen=True)).means
         symmetric = np.maximum(1 - means.sum(axis=1, keepdims=True), 0)
         weights = symmetric.repeat(copies, axis=1) / copies if self.unexplained else means[:, :copies]
+        weights = weights if base.prior.exclusive else np.full(weights.shape, 1 / copies)
         return chunk.less(means - np.repeat(base.prior.mean, copies), slices), weights
 
     def gather(self, prepared: Iterable[tuple[Chunk, np.ndarray]]) -> ComponentSums:
@@ -91,10 +92,10 @@ class Component:
         sums, totals = empty_sums(base.band.inner, PADDING), np.zeros(5)
         for chunk, weights in prepared:
             slices = chunk.project([self._projector], cosets)
-            slices -= slices.mean(axis=1, keepdims=True)
+            slices -= slices.mean(axis=1, keepdims=True) * (len(cosets) > 1)
             scores = chunk.correlate(slices)
             present = weights.sum(axis=1, keepdims=True) + 1e-30
-            scores = scores - (weights * scores).sum(axis=1, keepdims=True) / present
+            scores = scores - (weights * scores).sum(axis=1, keepdims=True) / present * (len(cosets) > 1)
             unsure = weights * (1 - weights / present) if not blank and not self.unexplained else weights
             chunk.insert(sums, cosets, chunk.sum_by_view(weights * scores), chunk.weights_by_view(weights))
             if not self.steps_left:

@@ -64,4 +64,4 @@ def ball(grid: Grid, centre_angstrom: np.ndarray, radius_angstrom: float) -> Sup
 
 def resolved_radius_angstrom(grid: Grid, radius_angstrom: float) -> float:
     """Return the radius, or a larger one where the pixels are too coarse to show a shape within it."""
-    return max(radius_angstrom, _LEAST_RADIUS_PIXELS * grid.pixel_angstrom)
+    return max(radius_angstrom, min(_LEAST_RADIUS_PIXELS, grid.size / 5) * grid.pixel_angstrom)

@@ -1,4 +1,4 @@
-"""Adds a further map to a model that has passed the test: another structure, or another state of the subunits."""
+"""Adds further structures to a model that has passed the test, and puts a model's maps in order."""
 
 from __future__ import annotations
 
@@ -14,20 +14,31 @@ from symstat.models.fitting.spectral import Component
 from symstat.models.priors.one_copy import OneCopy
 from symstat.models.priors.states import States
 from symstat.models.search.parts import PartImages
+from symstat.models.search.symmetry import Tying
+
+_LEAST_NATS = 1.0  # for each image; a fainter structure could not be told from a second one
+_LEAST_ADDED = 0.08  # of the gain; a second map also takes up errors of pose and contrast
+_MOST_LIKENESS, _LEAST_SHARE = 0.8, 0.03
 
 
-def with_one_more_map(images: PartImages, model: Model, rng: np.random.Generator) -> Rated:
-    """Fit each start of the new map briefly, and the best of them at length."""
-    model = commonest_first(model)
-    starts = _further_structures if model.prior.exclusive else _further_states
-    fitted = [images.fitting.fit(start, 2 * ROUNDS, "Trying a further map") for start in starts(images, model, rng)]
-    best = max(map(images.choosing.rate, fitted), key=lambda rated: rated.gain)
-    return images.choosing.rate(commonest_first(images.fitting.fit(best.model, 2 * ROUNDS, "Fitting a further map")))
-
-
-def _new_direction(images: PartImages, model: Model, rng: np.random.Generator, unexplained: bool) -> np.ndarray:
-    start = Component.from_noise(model, model.support.at_size(model.size), 2 * ROUNDS, rng, unexplained)
-    return images.fitting.component(start)
+def with_structures(images: PartImages, best: Rated, count: int | None, most: int, rng: np.random.Generator) -> Rated:
+    """Return the model with `count` structures, or else with as many distinct ones as predict the second part
+    better."""
+    while len(best.model.maps) < (count or most) and (count or best.gain > _LEAST_NATS):
+        starts = _further_structures(images, commonest_first(best.model), rng)
+        fitted = [
+            images.fitting.fit(start, ROUNDS * (2 if count else 1), "Trying a further structure") for start in starts
+        ]
+        more = max(map(images.choosing.rate, fitted), key=lambda rated: rated.gain)
+        if not count and more.gain < (1 + _LEAST_ADDED / 2) * best.gain:
+            break
+        more = images.converged(more.model, "Fitting a further structure")
+        adds = more.beats(best) and more.gain > (1 + _LEAST_ADDED) * best.gain
+        common = more.model.prior.mean.min() * len(more.model.copies) > _LEAST_SHARE
+        if not count and not (adds and common and Tying(images.choosing, more.model).likeness < _MOST_LIKENESS):
+            break
+        best = more
+    return best
 
 
 def _varied(volume: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -41,24 +52,12 @@ def _further_structures(images: PartImages, model: Model, rng: np.random.Generat
     copies = len(model.copies)
     fractions = model.prior.mean * copies * min(0.9 / (model.prior.mean.sum() * copies), 1)
     model = model.with_maps(model.maps, OneCopy(fractions, copies, partial=True))
-    other, change = _new_direction(images, model, rng, True), _varied(model.maps[0], rng) / 2
+    start = Component.from_noise(model, model.support.at_size(model.size), ROUNDS + 1, rng, unexplained=True)
+    other, change = images.fitting.component(start), _varied(model.maps[0], rng) / 2
     apart = OneCopy(np.append(fractions, (1 - fractions.sum()) / 2), copies, partial=True)
     yield model.with_maps(np.concatenate([model.maps, other[None]]), apart)
     split = OneCopy(np.array([fractions[0] / 2, *fractions[1:], fractions[0] / 2]), copies, partial=True)
     yield model.with_maps(np.array([model.maps[0] + change, *model.maps[1:], model.maps[0] - change]), split)
-
-
-def _further_states(images: PartImages, model: Model, rng: np.random.Generator) -> Iterator[Model]:
-    """The new one is of another kind, a variant of the last, halfway to it, or opposite to it."""
-    shares, last, change = model.prior.mean, model.maps[-1], _varied(model.maps[-1], rng) / 4
-    blank = model.with_maps(0 * model.maps[:1], OneCopy(np.ones(1), len(model.copies)))
-    other = _new_direction(images, blank if len(model.copies) > 1 else blank.tied_to(np.zeros(1, int)), rng, False)
-    other = other - last * np.vdot(other, last) / (np.vdot(last, last) + 1e-30)
-    other *= np.linalg.norm(last) / (np.linalg.norm(other) + 1e-30)
-    for start, from_reference in ((other, 1), (last + other / 2, 0), (last / 2 + change, 0.5), (change - last, 1)):
-        kept = np.append(shares[:-1], shares[-1] * (1 + from_reference) / 2)
-        added = shares[-1] - kept[-1] + from_reference * (1 - shares.sum()) / 4
-        yield model.with_maps(np.array([*model.maps, start]), States.independent(np.append(kept, added), model.copies))
 
 
 def commonest_first(model: Model) -> Model:
@@ -68,7 +67,8 @@ def commonest_first(model: Model) -> Model:
         order = np.argsort(-prior.fractions, kind="stable")
         prior = replace(prior, fractions=prior.fractions[order])
         return replace(model, maps=model.maps[order], prior=prior, leverage=model.leverage[order])
-    assert isinstance(prior, States)
+    if not isinstance(prior, States):
+        return model
     shares, fields = np.append(1 - prior.mean.sum(), prior.mean), np.append(0, prior.potts.fields)
     first, *others = np.argsort(-shares, kind="stable")
     maps, leverage = (

@@ -66,7 +66,9 @@ class Improver:
         finest = max(self._starts.finest(kind), best.model.size)
         if kind.radius_angstrom is not None:
             best = self.fitted(self._centred(best.model, kind, wide=False), ROUNDS - 1)
-            return self.fitted(self._centred(best.model, kind, wide=True).at_size(finest))
+            return self._images.converged(
+                self._centred(best.model, kind, wide=True).at_size(finest), "Fitting the site"
+            )
         best = self._grown(self._in_step(best))
         for size in [*(size for size in SIZES if size < finest - 8), finest]:
             if size > best.model.size and not self.is_sure(best):

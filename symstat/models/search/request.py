@@ -16,9 +16,10 @@ class Request:
     faint to show order.
 
     The user may fix the `finest` size of the maps; a `mask` on the working grid that holds them; the `region` of a
-    feature's centre and its radius; the site of the states; and the asymmetric map to `start` from.
+    feature's centre and its radius; the site and the number of `states`; and the asymmetric map to `start` from.
 
-    The scan for a blob reads at most `scanned` images, and a blob under `least_z` there is not worth a fit.
+    The scan for a blob reads at most `scanned` images, and a blob under `least_z` there is not worth a fit. `taken` is
+    a mask of known sites, where no map may lie.
     """
 
     kinds: list[Kind]
@@ -34,3 +35,5 @@ class Request:
     start: np.ndarray | None = None
     scanned: int | None = None
     least_z: float = 0.0
+    states: int | None = None
+    taken: np.ndarray | None = None

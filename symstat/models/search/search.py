@@ -11,8 +11,9 @@ from symstat.models.fitting.images import Rated
 from symstat.models.fitting.model import Expected, Model
 from symstat.models.fitting.places import centre_of_change, strongest_place
 from symstat.models.scheduling import Scheduler, Unrecorded
+from symstat.models.search.form import MOTION_FORM, Form, FormSearch
 from symstat.models.search.improve import Improver
-from symstat.models.search.kinds import FEATURE, Kind
+from symstat.models.search.kinds import FEATURE, STATES, STRUCTURE, Kind
 from symstat.models.search.parts import PartImages
 from symstat.models.search.request import Request
 from symstat.models.search.scan import Scan
@@ -25,6 +26,8 @@ from symstat.models.testing.probes import BlobProbe, probe_of
 _DECISIVE_NATS = 0.2  # for each image; a row that gains this and passes the tests makes further starts needless
 _CLEAR_P, _FAIR_P = 0.02, 0.2  # on the second part, for a row to be preferred, and to be tested at all
 _MOST_SCREENED = 3
+_OUTGROWN = 1.2
+_KEPT_WITHOUT_STRAIN = 0.5  # of the evidence; the capsid that is strained by 1% keeps far less
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,14 @@ class Entry:
 
 @dataclass(frozen=True)
 class Tested:
-    """A row, the position of its site or else of its strongest part, and what the third part made of it."""
+    """A row, the position of its site or else of its strongest part, and what the third part made of it. Subunits that
+    differ also have the `form` of their change."""
 
     entry: Entry
     rated: Rated
     position_angstrom: np.ndarray
     judgement: Judgement
+    form: Form | None = None
 
 
 @dataclass(frozen=True)
@@ -100,6 +105,8 @@ class _Search:
         self._fill()
         row = self._chosen()
         winner = self._tested(row, self._test) if row else None
+        if row is not None and winner is not None and row.kind is STATES:
+            winner = self._with_form(row, winner)
         found = winner is not None and winner.judgement.p_value < self._request.significance
         doubt = None if found else self._doubt(winner)
         referral = self._referral(row, found)
@@ -120,16 +127,21 @@ class _Search:
         if not self._follow([plan for plan in every if plan.kind in request.kinds]) and self._best(self._rows):
             self._follow([p for p in every if p.general and p.kind in request.rivals and p.kind not in request.kinds])
         lead = max((row for row in self._rows if row.promising), key=lambda row: row.rated.gain, default=None)
-        if lead is None:
-            return
-        best = self._improved(lead).rated
+        if lead is not None:
+            best = max([lead, *self._converted(lead)], key=lambda row: row.rated.gain)
+            if best.kind is FEATURE and best.rated.gain > _OUTGROWN * lead.rated.gain:
+                self._converted(best)  # a piece that gains more than the whole shows that the whole was poorly fitted
+
+    def _converted(self, lead: Row) -> list[Row]:
+        best, first = self._improved(lead).rated, len(self._rows)
         # If every particle surely has the map on one copy, the other copies have no states to find.
         single = lead.kind.radius_angstrom is None and self._improver.is_sure(best)
         single = single and best.model.prior.mean[0] * len(best.model.copies) > 0.9
-        for kind in request.rivals:
+        for kind in self._request.rivals:
             for start in self._starts.converted(best.model, kind) if kind is not lead.kind else []:
                 if start.prior.exclusive or not single:
                     self._add(kind, lead.kind.name, self._improver.converted(start, best))
+        return self._rows[first:]
 
     def _follow(self, chosen: list[Plan]) -> bool:
         """Fit the rows of each plan in turn, and say whether one was decisive."""
@@ -138,7 +150,7 @@ class _Search:
             for model in plan.models(self._starts):
                 self._add(plan.kind, plan.start, self._improver.started(model))
             fresh = best_of_kind(self._rows[first:])
-            if fresh and fresh.rated.gain > _DECISIVE_NATS and self._screened(fresh).order_shown:
+            if fresh and fresh.rated.gain > _DECISIVE_NATS and self._passes(fresh):
                 return True
             for blob in self._starts.blobs if plan.kind is FEATURE else []:
                 # A blob too faint to be fitted may still show in a large set.
@@ -154,13 +166,44 @@ class _Search:
             rated, row.improved = self._improver.improved(row.rated, row.kind), True
             if not row.rated.beats(rated, 1):
                 row.rated = rated
-                row.screened = row.screened if row.screened and row.screened.order_shown else None
+                row.screened = row.screened if row.screened and self._passes(row) else None
         return row
 
     def _screened(self, row: Row) -> Judgement:
         """The tests on the second part tell a row that is real from one that outshines it, as neighbours can."""
         row.screened = row.screened or self._judged(row, self._screen, enough=_CLEAR_P)
         return row.screened
+
+    def _passes(self, row: Row) -> bool:
+        """Subunits that move show no order, so theirs waits until the form of their change is known."""
+        judgement = self._screened(row)
+        return judgement.order_shown or (judgement.guarded_p_value < _CLEAR_P and self._may_move(row))
+
+    def _may_move(self, row: Row) -> bool:
+        """Variation that a map of the whole particle describes better is no motion of the subunits."""
+        whole = best_of_kind([own for own in self._rows if own.kind is STRUCTURE])
+        return row.kind is STATES and not (whole and Rated.beats(*whole.beside(row), 0))
+
+    def _with_form(self, row: Row, winner: Tested) -> Tested:
+        """Tell states from motion. Motion has no order to show, so it must not be a strain of the whole particle."""
+        judgement, significance = winner.judgement, self._request.significance
+        if judgement.guarded_p_value >= significance or not (judgement.order_shown or self._moves(row, judgement)):
+            return winner
+        form = FormSearch(self._test.run, self._images, row.rated, self._request.seed).find(self._request.states)
+        if form.name == MOTION_FORM and self._moves(row, judgement):
+            judgement = replace(judgement, p_value=judgement.guarded_p_value, cause="")
+        elif form.name == MOTION_FORM:
+            judgement = replace(judgement, p_value=1.0, cause=VARIATION, order_shown=False)
+        return replace(winner, judgement=judgement, form=form)
+
+    def _moves(self, row: Row, judgement: Judgement) -> bool:
+        if not self._may_move(row):
+            return False
+        with_strain = self._judged(row, replace(self._test, rows=self._test.rows[:300], stretches=False))
+        return bool(
+            judgement.z_score / np.sqrt(judgement.tested)
+            > _KEPT_WITHOUT_STRAIN * with_strain.z_score / np.sqrt(with_strain.tested)
+        )
 
     def _chosen(self) -> Row | None:
         """The best row that clearly passes the tests on the second part, or else the best that may."""
@@ -169,7 +212,7 @@ class _Search:
         while rows and len(ranked) < _MOST_SCREENED:
             ranked.append(self._best(rows) or rows[0])
             rows.remove(ranked[-1])
-            if self._screened(self._improved(ranked[-1])).order_shown:
+            if self._passes(self._improved(ranked[-1])):
                 return ranked[-1]
         faint = [row for row in self._own_rows if row.kind is FEATURE and (row.blob or row.rated.z_score > 1)]
         ranked += [row for row in faint if row not in ranked]
@@ -183,7 +226,7 @@ class _Search:
         if row.kind is FEATURE and self._request.faint_allowed:
             reach = 5 * model.grid.pixel_angstrom  # within this of an axis, the copies merge
             copies = len(model.copies.on_axis(reach / 2) or model.copies)
-        judgement = test.of(probe, copies, enough)
+        judgement = test.of(probe, copies, enough, order=enough is None or not self._may_move(row))
         if judgement.cause == NEIGHBOURS and row.kind is FEATURE and self._explains_the_crowding(model):
             alone = replace(self._source, surroundings=replace(surroundings, crowded=False))
             return replace(test, source=alone).of(probe, copies, enough)
@@ -227,6 +270,11 @@ class _Search:
                 return None
             factor = theirs.gain / ours.gain if ours.z_score > 2 else None
         judgement = self._judged(best if found else self._improved(best), self._test)
+        moves = (
+            best.kind is STATES and judgement.guarded_p_value < self._request.significance and not judgement.order_shown
+        )
+        if moves and self._moves(best, judgement):
+            return Referral(best.kind.job, judgement.guarded_p_value, factor)
         return Referral(best.kind.job, judgement.p_value, factor) if judgement.order_shown else None
 
 

@@ -69,11 +69,14 @@ class Starts:
 
     @cached_property
     def body(self) -> Support:
-        return supports.body(self._source)
+        return self._untaken(supports.body(self._source))
+
+    def _untaken(self, support: Support) -> Support:
+        return support if self._request.taken is None else support.within(1 - self._request.taken)
 
     @cached_property
     def _hull(self) -> Support:
-        return supports.hull(self._source) if self._request.mask is None else Support(self._request.mask)
+        return self._untaken(supports.hull(self._source) if self._request.mask is None else Support(self._request.mask))
 
     def support(self, kind: Kind, centre_angstrom: np.ndarray, wide: bool = False) -> Support:
         """Return the support of a kind round a place. Only a `wide` one has the kind's full radius."""
@@ -82,7 +85,7 @@ class Starts:
             return self._hull
         radius = supports.resolved_radius_angstrom(self._grid, kind.radius_angstrom if wide else SITE_RADIUS_ANGSTROM)
         ball = supports.ball(self._grid, centre_angstrom, self._request.feature_radius_angstrom or radius)
-        return ball if mask is None else ball.within(mask)
+        return self._untaken(ball if mask is None else ball.within(mask))
 
     def _blank(self, kind: Kind, copies: Copies, support: Support, size: int) -> Model:
         return Model.of(np.zeros((1, size, size, size)), kind.prior(copies), copies, support, self._grid)
@@ -165,7 +168,7 @@ class Starts:
         """Yield the places where the fine component has most power, on all copies together, each far from the last."""
         grid = self.fine.band.inner
         power = symmetrised(smoothed(self.fine.maps[0] ** 2, grid, 8.0), self._group.matrices)
-        for _ in range(_FINE_PLACES):
+        for _ in range(_FINE_PLACES if self._request.taken is None else 1):
             place = peak_pixels(power) * grid.pixel_angstrom
             yield place
             for copy in self._group.matrices @ place:

@@ -58,6 +58,13 @@ class Tying:
             np.trace(products) + 1e-300
         )
 
+    @property
+    def likeness(self) -> float:
+        """The highest correlation between two different maps, at any of their mates."""
+        products, owners = self._evidence.overlaps.mean(axis=0, dtype=float), np.arange(len(self._model.maps))
+        roots, owners = np.sqrt(np.diag(products)) + 1e-30, owners.repeat(self._model.group.order)
+        return float((products / roots / roots[:, None])[owners[:, None] != owners].max())
+
     def rated(self, subgroup: np.ndarray) -> Rated:
         """Return the model under those operators, with its likelihoods."""
         model, evidence = self._model.tied_to(subgroup), self._evidence

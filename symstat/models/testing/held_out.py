@@ -30,17 +30,18 @@ class HeldOutTest:
     seed: int
     stretches: bool = True
 
-    def of(self, probe: Probe, faint_copies: int = 0, enough: float | None = None) -> Judgement:
+    def of(self, probe: Probe, faint_copies: int = 0, enough: float | None = None, order: bool = True) -> Judgement:
         """Test on more and more images, until order is shown with a p-value under `enough`, or beyond doubt.
 
-        `faint_copies` is that of `judge`.
+        Without `order`, the other tests are enough. `faint_copies` is that of `judge`.
         """
         parts: list[Gains] = []
         start, stop, task = 0, _FIRST_IMAGES, partial(_test_batch, self.source, probe, self.seed, self.stretches)
         while True:
             parts += self.run.map(task, self.source.batches(self.rows[start:stop]), "Testing it")
             found = judge(weigh_gains(joined(parts)), self.source.surroundings, self.significance, faint_copies)
-            settled = found.order_shown and found.p_value < (enough or _SETTLED * self.significance)
+            p_value = found.guarded_p_value if not order else found.p_value if found.order_shown else 1.0
+            settled = p_value < (enough or _SETTLED * self.significance)
             if settled or stop >= len(self.rows) or (found.z_score > _HOPELESS_Z and stop >= _HOPELESS_IMAGES):
                 return found
             start, stop = stop, 2 * stop

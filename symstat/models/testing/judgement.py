@@ -22,7 +22,8 @@ class Judgement:
     """`p_value` is that of the weakest test that had to pass, on `tested` images; `z_score` is against decoys.
 
     `cause` is empty, unless true poses beat decoys and another test failed. `order_shown` is false for a feature that
-    is too faint to be told from flexing. The default is that of something that was not tested.
+    is too faint to be told from flexing. `guarded_p_value` leaves out the tests of order. The default is that of
+    something that was not tested.
     """
 
     p_value: float = 1.0
@@ -31,6 +32,7 @@ class Judgement:
     tested: int = 0
     cause: str = ""
     order_shown: bool = False
+    guarded_p_value: float = 1.0
 
 
 def p_value_of(z_score: float, count: int, ways: int = 1) -> float:
@@ -56,7 +58,8 @@ def judge(found: HeldOut, surroundings: Surroundings, significance: float, faint
     }
     failed = [cause for cause, value in tests.items() if value >= significance]
     cause, order_shown = failed[0] if failed else "", not failed and order < significance
-    return Judgement(max(tests.values()), decoys, found.decoys, found.count, cause, order_shown)
+    guarded = max(value for cause, value in tests.items() if cause != VARIATION)
+    return Judgement(max(tests.values()), decoys, found.decoys, found.count, cause, order_shown, guarded)
 
 
 def expected_order_z(held_out: HeldOut, copies: int) -> float:

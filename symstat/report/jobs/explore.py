@@ -15,6 +15,7 @@ _KINDS = {
     "feature": "The particles carry one compact feature.",
     "structure": "The particles are one ordered structure of lower symmetry.",
     "states": "Each subunit has a state of its own.",
+    "motion": "Each subunit moves along a path.",
 }
 
 
@@ -37,7 +38,8 @@ def _kind(summary: dict[str, Any]) -> str:
             f"The particles are in {count} conformations, each fully symmetric. No compact feature, ordered asymmetric "
             "structure or subunit states were found in them."
         )
-    return f"{_KINDS[kind]} The particles are also in {count} symmetric conformations." if count else _KINDS[kind]
+    words = "The subunits vary at one site." if summary.get("form") == "undecided" else _KINDS[kind]
+    return f"{words} The particles are also in {count} symmetric conformations." if count else words
 
 
 def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
@@ -65,7 +67,7 @@ def _figures(summary: dict[str, Any]) -> list[str]:
     if only_aligned(summary):
         return presentation.figures(as_job)
     names = [name for name in presentation.figures(as_job) if name != "gallery"]
-    place = int(summary["kind"] in ("states", "variation"))
+    place = int(summary["kind"] in ("states", "motion", "variation"))
     return [*names[:place], "gallery", *names[place:], *(["candidates"] if summary.get("candidates") else [])]
 
 
@@ -77,6 +79,8 @@ def _captions(summary: dict[str, Any]) -> dict[str, str]:
         f"Each strip is one view, with each particle turned so that a subunit in the rarer state, if it has one, lies "
         f"on the site. {PANELS} {BOXES} {KNOWN_SITE}"
         if summary["kind"] == "states"
+        else f"Each strip is one view of the particle. {PANELS} {KNOWN_SITE}"
+        if summary.get("motion")
         else f"Each strip is one view of the particle. {PANELS} Nothing is marked, as nothing asymmetric was found."
     )
     return {"gallery": gallery, **presentation.captions(as_job)}

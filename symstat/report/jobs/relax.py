@@ -82,7 +82,12 @@ def _ordered(summary: dict[str, Any]) -> list[str]:
         lines.append(f"The data themselves are best described by {summary['best_symmetry']}.")
     if len(structures) > 1:
         shares = ", ".join(f"{percent(one['share'])} structure {one['number']}" for one in structures)
-        lines.append(f"The shares are {shares}. That they differ is not tested; compare their maps.")
+        test, fixed = summary.get("structures_p_value"), summary["parameters"]["structures"]
+        number = (
+            "Their number was given; compare their maps." if fixed else "Their number was chosen on unseen particles."
+        )
+        against = "" if test is None else f" Against one structure, they have {p_value(test)}."
+        lines.append(f"The shares are {shares}. {number}{against}")
     place = part or summary["regions"][0]
     if part:  # the highest region is then any piece of that part's ring
         words = f"A part with {part['fold']}-fold symmetry of its own sits on a {part['axis_fold']}-fold axis"

@@ -8,14 +8,14 @@ from symstat.report.phrases import (
     SET_ASIDE,
     before_search,
     better_job,
-    place_by_axis,
     poses_kept,
     resolution_used,
     without_limit,
 )
 from symstat.report.presentation import Presentation
 from symstat.report.search_words import search_methods
-from symstat.report.words import counted, kilodaltons, p_value, percent, tenths
+from symstat.report.subunit_words import details, finding, linkage_words, sites_of
+from symstat.report.words import counted, kilodaltons, p_value, tenths
 
 _AVERAGED = "A refinement with symmetry averages all subunits, whatever state each is in."
 
@@ -27,7 +27,7 @@ def _verdict(summary: dict[str, Any]) -> str:
 def _nothing(summary: dict[str, Any]) -> list[str]:
     parameters, limit = summary["parameters"], summary["detection_limit_kda"]
     answer = (
-        f"No subunit states were detected ({p_value(summary['p_value'])}; a detection needs less than "
+        f"No subunit states or motion were detected ({p_value(summary['p_value'])}; a detection needs less than "
         f"{parameters['significance']:.3g}).{better_job(summary)}"
     )
     if limit:
@@ -43,50 +43,23 @@ def _nothing(summary: dict[str, Any]) -> list[str]:
     if summary["set_aside"] == "variation":
         aside = [
             f"The subunits vary near ({', '.join(tenths(summary['tried_position_angstrom']))}) Å "
-            f"({p_value(summary['variation_p_value'])}), but not between states that could be told apart. That is how "
-            "flexing and pose errors look, so it is not counted."
+            f"({p_value(summary['variation_p_value'])}), but neither between states nor along a path. That is how "
+            "strain and pose errors look, so it is not counted."
         ]
     return [answer + resolution_used(summary), *aside]
 
 
 def _found(summary: dict[str, Any]) -> list[str]:
-    site, states, coupling = summary["site"], summary["states"], summary["coupling"]
-    shares = ", ".join(f"{percent(state['share'])} are in state {state['number']}" for state in states)
-    lines = [
-        f"The subunits differ ({p_value(summary['p_value'])}) {site['distance_angstrom']:.0f} Å from the centre, "
-        f"{place_by_axis(site)}: {shares}. By the model, {percent(summary['expected_right'])} of the "
-        f"{counted(sum(state['subunits'] for state in states), 'subunit')} have the right label."
-        f"{better_job(summary)}"
-    ]
-    if summary.get("better_job"):  # a coupling from the wrong model would read as a finding
-        return lines
-    if coupling:
-        kind = "tend to agree" if coupling["low"] > 0 else "tend to differ" if coupling["high"] < 0 else ""
-        lines.append(
-            f"{f'Neighbours {kind}' if kind else 'No coupling between neighbours was shown'}: each nearest neighbour "
-            f"in a state adds {coupling['log_odds']:+.2f} to the log odds of that state (95% interval "
-            f"{coupling['low']:+.2f} to {coupling['high']:+.2f})."
-        )
-    if concerted := summary.get("concerted"):
-        lines.append(
-            f"Beyond that, {percent(concerted['share'])} of the particles have all subunits in state "
-            f"{concerted['state']}. They may be a symmetric conformation, and the coupling leaves them out."
-        )
-    for own in summary.get("still_conformations", ()):
-        lines.append(
-            f"In conformation {own['number']} the subunits do not differ, and are all given state {own['state']}. "
-            "The shares, counts and coupling leave it out."
-        )
-    if summary["particles_differ"]:
-        lines.append(
-            "The counts vary more between particles than that explains. The particles may be a mixture, which can "
-            "pass for coupling."
-        )
-    if len(states) > 2:
-        lines.append("The test is for two states. That the further ones differ is not tested; compare their maps.")
-    if summary["patch_resolution_angstrom"]:
-        lines.append(f"Patches round the site took the states to {summary['patch_resolution_angstrom']:.0f} Å.")
-    return lines
+    first, *further = sites_of(summary)
+    if summary.get("better_job") and not further:  # a coupling from the wrong model would read as a finding
+        return [finding(first) + better_job(summary)]
+    lines = [finding(first) + better_job(summary), *details(first, summary["parameters"])]
+    if further:
+        lines[0] = f"The subunits differ at {len(further) + 1} sites. Site 1: {lines[0]}"
+    for own in further:
+        lines.append(" ".join([f"Site {own['number']}: {finding(own)}", *details(own, summary["parameters"])]))
+    empty = [f"Nothing was detected at given site {number}." for number in summary.get("empty_sites", ())]
+    return [*lines, *linkage_words(summary), *empty]
 
 
 def _two_part_methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
@@ -109,31 +82,48 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
     sentences += search_methods(summary, parameters) if "models" in summary else _two_part_methods(summary, parameters)
     if not summary["detected"]:
         return [*sentences, f"No states were detected, and {poses_kept(summary, 'were')}."]
-    fine = summary["patch_resolution_angstrom"]
-    return [
-        *sentences,
-        *([f"The model was then extended to {len(summary['states'])} states."] * (len(summary["states"]) > 2)),
-        *([f"Patches round each copy added the frequencies to {fine:.0f} Å."] if fine else []),
-        f"The shares, the counts and a nearest-neighbour coupling were estimated by maximum likelihood from "
-        f"{counted(summary['counted_particles'], 'particle')}, allowing for the overlap of copies in projection.",
-        "Each subunit was then given its most probable state.",
-    ]
+    sites, fine = sites_of(summary), summary.get("patch_resolution_angstrom")
+    if "form" in summary:
+        sentences.append(
+            "Distinct states and a continuous motion with one peak were both fitted there, and compared by their "
+            f"likelihoods on {counted(summary['compared_particles'], 'unseen particle')}."
+        )
+    if len(sites) > 1:
+        sentences.append("Each further site was fitted and tested alike, after subtracting the earlier ones.")
+    if summary["states"]:
+        sentences += [f"Patches round each copy added the frequencies to {fine:.0f} Å."] if fine else []
+        sentences.append(
+            f"The shares and counts of {len(summary['states'])} states and a nearest-neighbour coupling were estimated "
+            f"by maximum likelihood from {counted(summary['counted_particles'], 'particle')}, allowing for the overlap "
+            "of copies in projection. Each subunit was then given its most probable state."
+        )
+    if any(own.get("motion") for own in sites):
+        sentences.append("Each moving subunit was given its expected place along the path.")
+    return sentences
 
 
 def _figures(summary: dict[str, Any]) -> list[str]:
-    if not summary["detected"]:
-        return ["unit", "sphere"]
-    return ["states", "counts", *(["arrangements"] * (len(summary["arrangements"]) > 2)), "certainty", "unit"]
+    names = []
+    for number, own in enumerate(sites_of(summary), 1):
+        shown = ["motion", "places"]
+        if own["states"]:
+            shown = ["states", "counts", *(["arrangements"] if len(own["arrangements"]) > 2 else []), "certainty"]
+        names += [name if number == 1 else f"{name}-{number}" for name in shown]
+    return [*names, "unit"] if names else ["unit", "sphere"]
 
 
 def _captions(_: dict[str, Any]) -> dict[str, str]:
     return {
         "states": "Three thin sections through the site, for each state and for what the later states have over the "
         "first: yellow for more density and blue for less. The states were chosen to fit, so the proof is the p-value.",
+        "motion": "Three thin sections through the site at four places along the path, and what the last has over the "
+        "first: yellow for more density and blue for less.",
+        "places": "Bars: the share of the subunits at each place, fitted to the likelihoods. Dots: the same for each "
+        "subunit's expected place, which noise draws towards the middle.",
         "counts": "Bars: the share of the particles with each number of subunits in a state, from the model and not "
         "from the labels. Dots: what independent subunits would give.",
         "arrangements": "Each ring is one way to arrange the states, up to symmetry: grey is state 1. Bars are from "
-        "the model, and dots what independent subunits would give. The number names the file of those particles.",
+        "the model, and dots what independent subunits would give.",
         "certainty": "How sure each subunit's label is. Those near 1 are the ones to refine further.",
     }
 
@@ -141,6 +131,11 @@ def _captions(_: dict[str, Any]) -> dict[str, str]:
 def _explanation(summary: dict[str, Any]) -> str:
     if not summary["detected"]:
         return f"{_AVERAGED} Here no distinct states were found, so {poses_kept(summary, 'are')}."
+    if summary.get("motion"):
+        return (
+            f"{_AVERAGED} Here each has been given a place along a path: subunits.star has a row for each, with that "
+            "place in symstatMotion, in standard deviations from the mean."
+        )
     return (
         f"{_AVERAGED} Here each has been given a state: subunits.star has a row for each, with the state in "
         "rlnClassNumber. To go on, refine one state's rows in C1 within mask.mrc, with local searches only."

@@ -12,9 +12,9 @@ function columns(text, Kind, unit) {
   return [0, 1, 2].map((k) => values.slice(k * count, (k + 1) * count));
 }
 
-function traces(scene, panel, step) {
+function traces(scene, panel, step, frame) {
   const meshes = panel.surfaces.flatMap((surface) => {
-    const [corners, faces] = surface.meshes[Math.min(step, surface.meshes.length - 1)];
+    const [corners, faces] = surface.meshes[Math.min(surface.moves ? frame : step, surface.meshes.length - 1)];
     const [[x, y, z], [i, j, k]] = [columns(corners, Int16Array, scene.unit), columns(faces, Uint16Array, 1)];
     const lighting = { ambient: 0.25, diffuse: 0.75, specular: 0.05, fresnel: 0.1 };
     const lightposition = { x: -1, y: 1, z: -1 }; // from the viewer; a dark side would look like asymmetry
@@ -30,6 +30,20 @@ function traces(scene, panel, step) {
   return [...meshes, ...axes, ...(x.length ? [dots] : [])];
 }
 
+function playOn(path, draw) {
+  let [timer, direction] = [null, 1];
+  const advance = () => {
+    if (+path.value === (direction > 0 ? +path.max : 0)) direction = -direction;
+    path.value = +path.value + direction;
+    draw();
+  };
+  path.addEventListener("input", draw);
+  byId("play").addEventListener("click", () => {
+    timer = timer === null ? setInterval(advance, 200) : (clearInterval(timer), null);
+    byId("play").textContent = timer === null ? "Play" : "Pause";
+  });
+}
+
 function showScene(scene) {
   const axis = { visible: false, range: [-scene.reach, scene.reach] };
   const [x, y, z] = scene.towards.map((value) => 1.15 * value);
@@ -41,16 +55,18 @@ function showScene(scene) {
     scene: { xaxis: { ...axis }, yaxis: { ...axis }, zaxis: { ...axis }, aspectmode: "cube", dragmode: "orbit", camera },
   });
   const [slider, settings] = [byId("contour"), { displayModeBar: false, responsive: true, scrollZoom: true }];
+  const path = byId("frame");
   const views = scene.panels.map(() => byId("turnable").appendChild(document.createElement("div")));
   const draw = () =>
     Promise.all(
       views.map((view, n) =>
-        Plotly.react(view, traces(scene, scene.panels[n], +slider.value), layout(scene.panels[n]), settings),
+        Plotly.react(view, traces(scene, scene.panels[n], +slider.value, +(path?.value ?? 0)), layout(scene.panels[n]), settings),
       ),
     );
   byId("turnable").hidden = byId("controls").hidden = false;
   byId("still").hidden = true;
   slider.addEventListener("input", draw);
+  if (path) playOn(path, draw);
   byId("save-view").addEventListener("click", () =>
     views.forEach((view, n) => Plotly.downloadImage(view, { format: "png", scale: 2, filename: `view${n + 1}` })),
   );
