@@ -9,16 +9,14 @@ from itertools import combinations
 import numpy as np
 
 from symstat.batches import joined, sample_of
-from symstat.imaging.projection import Projector
 from symstat.jobs.analysis import Analysis
 from symstat.jobs.export_motion import export_motion
 from symstat.jobs.export_states import export_states
 from symstat.jobs.export_subunits import ARRAY_OF_COLUMN, Labelled, add_subunits, extract_subunits
 from symstat.models.evidence.residuals import Residuals
 from symstat.models.final.fine_patches import patch_grid
-from symstat.models.final.kept_frame import Fixed
 from symstat.models.final.linkage import Linkage, Trait, linkages, means_by_copy, on_one_subunit
-from symstat.models.final.subunit_sites import SubunitSite, all_copies_of, site_mask
+from symstat.models.final.subunit_sites import SubunitSite, site_mask
 from symstat.models.priors.amounts import Cavities
 from symstat.models.search.form import STATES_FORM, as_amounts
 from symstat.options import SubunitsOptions
@@ -36,19 +34,14 @@ def export_sites(analysis: Analysis, result: Result, sites: list[SubunitSite], o
         analysis.work,
         sample_of(analysis.prepared.images.rows, _LINKED_SUBUNITS // analysis.source.group.order, analysis.seed),
     )
-    restored = _with_own_differences(analysis.source, sites) if options.keep_mates else ()
-
-    def seen_in(source: Residuals) -> Residuals:
-        return replace(source, known=(*restored, *source.known[len(restored) :]))
-
     traits: list[Trait] = []
     result.summary.update(further_sites=[], linkages=[])
     for number, site in enumerate(sites, 1):
         if number > 1 and site.asked is None and _off_axis(sites[0], site):
-            link = partial(linkages, work, seen_in(analysis.source), traits[0], _rough_trait(site), rows[::2])
+            link = partial(linkages, work, analysis.source, traits[0], _rough_trait(site), rows[::2])
             site = sites[number - 1] = _turned(site, on_one_subunit(work.checkpoint(f"copy-{number}", link)))
         own = result if number == 1 else replace(analysis.prepared.result("subunits", {}), summary={})
-        at_site = replace(analysis, source=seen_in(site.source))
+        at_site = replace(analysis, source=site.source)
         with work.section(f"site-{number}"):
             traits.append(_export(at_site, own, site, options, number).trait)
             if options.keep_mates:
@@ -59,7 +52,7 @@ def export_sites(analysis: Analysis, result: Result, sites: list[SubunitSite], o
             _merge(result, own, site, number)
     for (first, site), (second, other) in combinations(enumerate(sites), 2):
         if _off_axis(site, other):
-            link = partial(linkages, work, seen_in(analysis.source), traits[first], traits[second], rows)
+            link = partial(linkages, work, analysis.source, traits[first], traits[second], rows)
             found = work.checkpoint(f"linkage-{first}-{second}", link)
             result.summary["linkages"].append(describe_linkage(first + 1, second + 1, found))
 
@@ -114,13 +107,6 @@ def _turned(site: SubunitSite, link: Linkage) -> SubunitSite:
         return site
     model, *halves = (own.rotated(own.group.matrices[link.operator]) for own in (site.final.model, *site.final.halves))
     return replace(site, final=replace(site.final, model=model, halves=halves))
-
-
-def _with_own_differences(source: Residuals, sites: list[SubunitSite]) -> tuple[Fixed]:
-    """The search saw nothing of what all particles share in the kept frame. At the sites, that is the very answer."""
-    (fixed,) = source.known
-    assert isinstance(fixed, Fixed)
-    return (Fixed(Projector(fixed.projector.volume * (1 - all_copies_of(sites)), source.grid)),)
 
 
 def _by_copy(analysis: Analysis, trait: Trait, rows: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from symstat.jobs.subunit_sites import export_sites
 from symstat.jobs.user_maps import UserMaps
 from symstat.models.final.kept_frame import Fixed, common_difference
 from symstat.models.final.labels import COUNTED_BYTES
-from symstat.models.final.subunit_sites import find_subunit_sites
+from symstat.models.final.subunit_sites import SubunitSite, all_copies_of, find_subunit_sites, site_mask
 from symstat.models.search.kinds import STATES
 from symstat.models.search.request import Request
 from symstat.models.search.search import Outcome
@@ -76,14 +76,33 @@ def conclude(
     search could have found."""
     most = options.max_sites or len(given) or _USUAL_SITES
     sites, empty = find_subunit_sites(analysis.work, analysis.searched, analysis.halves, first, given, request, most)
+    if sites and options.keep_mates:
+        sites = _with_own_differences(analysis, sites, request)
     analysis.free_searched()
-    outcome = sites[0].outcome if sites else first
+    outcome = sites[0].outcome if sites else replace(first, found=False)
     result.summary.update(describe_table(outcome, analysis.parts), **describe_search(outcome), empty_sites=empty)
     if not sites:
         result.summary["detection_limit_kda"] = analysis.limit_kda(request)
         return
     log.info("The subunits differ in particles that took no part in the search: p = %.2g.", outcome.judgement.p_value)
     export_sites(analysis, result, sites, options)
+
+
+def _with_own_differences(analysis: Analysis, sites: list[SubunitSite], request: Request) -> list[SubunitSite]:
+    """The search saw nothing of what all particles share in the kept frame. At the sites that it found, that is the
+    very answer, so they are fitted again with it."""
+    (common,), grid = analysis.source.known, analysis.source.grid
+    assert isinstance(common, Fixed)
+    elsewhere = Fixed(Projector(common.projector.volume * (1 - all_copies_of(sites)), grid))
+    analysis.source = replace(analysis.source, known=(elsewhere,))
+    analysis.free_searched()
+    given = [replace(request, site_angstrom=None, mask=site_mask(site.final), rivals=[]) for site in sites]
+    with analysis.work.section("kept"):
+        first = analysis.search(given[0])
+        again = find_subunit_sites(
+            analysis.work, analysis.searched, analysis.halves, first, given, given[0], len(given)
+        )[0]
+    return [replace(site, asked=sites[(site.asked or 1) - 1].asked) for site in again]
 
 
 def _requests_of(

@@ -84,8 +84,8 @@ class StateJobProtocol(ImageJobProtocol):
         motion, arrays = own.summary.get("motion"), own.arrays
         files = [f"state{state['number']}.mrc" for state in own.summary["states"]]
         files += [motion_name(step + 1) for step in range(len(motion["frame_places"][0]))] if motion else []
-        volumes = [first.get(f"outputState{number}") if site == 1 else None for number in range(1, len(files) + 1)]
-        volumes = [known or self._volume(result, name_at_site(file, site)) for known, file in zip(volumes, files)]
+        known = [first.get(f"outputState{number}") if site == 1 else None for number in range(1, len(files) + 1)]
+        volumes = [made or self._volume(result, name_at_site(file, site)) for made, file in zip(known, files)]
         subunits, classes = (
             self._new_particles(f"Subunits{suffix}"),
             self._new_classes(SetOfClasses3D, f"classes{suffix}"),
@@ -173,7 +173,7 @@ class SymstatProtSubunitStates(StateJobProtocol):
             "keepMates",
             params.BooleanParam,
             "Keep the mates",
-            "For the particles of an earlier symstat run: their poses stay, and each copy of the site gets its own share.",
+            "For the output of an earlier run: its poses stay, and each copy of the site gets its own share.",
             False,
         )
         forms.advanced(

@@ -63,7 +63,13 @@ class ResultViewer(ProtocolViewer):
         self._offer(form, "report", "Report with the 3D view, in the web browser", self._report, _REPORT_HELP)
         figures = form.addGroup("Figures")
         for name in figure_names(result):
-            self._offer(figures, name, figure_title(name), partial(self._figure, name), figure_caption(result, name))
+            self._offer(
+                figures,
+                name.replace("-", "_"),
+                figure_title(name),
+                partial(self._figure, name),
+                figure_caption(result, name),
+            )
         outputs = form.addGroup("Outputs")
         self._offer_corrections(outputs, result.summary)
         self._offer_outputs(outputs)

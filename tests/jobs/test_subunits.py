@@ -204,7 +204,7 @@ def test_images_that_cannot_tell_states_from_motion_say_so(hinged, tmp_path, mon
     assert "cannot tell whether they switch" in verdict(summary) and "counts.csv" not in summary["files"]
 
 
-SECOND = np.array([0.55 * SITE[0] - 30, 0.55 * SITE[1] + 30, -SITE[2] - 40])
+SECOND = np.array([90.0, 50.0, -90.0])
 
 
 @pytest.fixture(scope="module")

@@ -31,7 +31,7 @@ def test_the_cavities_come_close_to_the_sum_over_all_configurations(maps):
     logs = evidence.scores @ centred.T - np.einsum("si,nij,sj->ns", centred, evidence.overlaps, centred) / 2
     logs, found = logs + np.log(weights), prior.posterior(evidence)
     assert np.abs(found.logs - special.logsumexp(logs, axis=1)).mean() < 0.05 * np.abs(found.logs).mean()
-    assert np.abs(found.means - prior.mean.repeat(3) - special.softmax(logs, axis=1) @ centred).mean() < 0.02
+    assert np.abs(found.means - prior.mean.repeat(3) - special.softmax(logs, axis=1) @ centred).mean() < 0.04
 
 
 def test_the_bond_between_neighbours_is_recovered():

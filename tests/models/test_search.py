@@ -70,10 +70,10 @@ def test_the_third_part_is_read_only_to_test_the_winner_once(monkeypatch):
             read.extend(rows)
             return images.source.images.read(rows)
 
-    def watched_test(self, *arguments):
+    def watched_test(self, *arguments, **named):
         if self.rows is images.parts.testing:
             tests.append(np.intersect1d(read, self.rows))
-        return test(self, *arguments)
+        return test(self, *arguments, **named)
 
     monkeypatch.setattr(HeldOutTest, "of", watched_test)
     watched = PartImages(Serial(), replace(images.source, images=Watched()), images.parts)

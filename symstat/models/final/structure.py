@@ -7,27 +7,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symstat.models.final.fit import Final, fit_final
-from symstat.models.fitting.images import Binned, Rated, z_score
+from symstat.models.fitting.images import Binned, Rated
 from symstat.models.fitting.model import Model
 from symstat.models.priors.one_copy import OneCopy
 from symstat.models.scheduling import Scheduler
-from symstat.models.search.further import with_structures
+from symstat.models.search.further import p_value_of_rarest, with_structures
 from symstat.models.search.parts import PartImages
 from symstat.models.search.request import Request
 from symstat.models.search.starts import SIZES, Starts
 from symstat.models.search.symmetry import Rung, ladder, most_symmetric
 from symstat.models.testing.held_out import HeldOutTest
-from symstat.models.testing.judgement import p_value_of
-from symstat.options import MAX_STRUCTURES
 
-_COMPARED_IMAGES = 1200
 _SAME_CERTAINTY = 0.02  # detail that adds less to the probability of the best mate has told nothing apart
 
 
 @dataclass(frozen=True)
 class Structures:
     """`subgroup` is the symmetry to keep: the model's, unless the user asked for another. Detail finer than
-    `telling_angstrom` made the mates no surer. `several_p_value` is for several structures against one."""
+    `telling_angstrom` made the mates no surer. `several_p_value` is that of the rarest of several structures."""
 
     final: Final
     subgroup: np.ndarray
@@ -53,13 +50,11 @@ def fit_structures(
     """Fit `count` structures, or as many as the images show. If there are `targets`, the best of those subgroups is
     kept."""
     choosing, starts = images.choosing, Starts(run, images, request)
-    more = with_structures(images, replace(best, model=starts.widened(best.model)), count, MAX_STRUCTURES, starts.rng)
+    more = with_structures(images, replace(best, model=starts.widened(best.model)), count, starts)
     test = HeldOutTest(run, images.source, images.parts.testing, request.significance, request.seed)
     p_value = None
     if len(more.model.maps) > 1:
-        unseen = Binned(run, images.source, test.rows[:_COMPARED_IMAGES])
-        gains = unseen.rate(more.model).logs - unseen.rate(best.model).logs
-        p_value = p_value_of(z_score(gains), len(gains))
+        p_value = p_value_of_rarest(test, more.model)
         best, p_value = (more, p_value) if count or p_value < request.significance else (best, None)
     free = _in_all_particles(choosing, best)
     best = most_symmetric(choosing, free)

@@ -14,7 +14,7 @@ from symstat.imaging.spectra import Whitened
 from symstat.models.evidence.copies import Copies
 from symstat.models.evidence.interface import Evidence
 from symstat.models.evidence.patches import PatchedMap
-from symstat.models.evidence.projections import PADDING, Chunk, resized_maps
+from symstat.models.evidence.projections import PADDING, Chunk, chunks, resized_maps
 from symstat.models.evidence.residuals import Residuals
 from symstat.models.evidence.scorer import USED_BAND
 from symstat.models.evidence.single import pair_evidence, single_term_evidence
@@ -64,10 +64,10 @@ class Model:
         return [Projector(volume, self.band.inner, PADDING) for volume in self.maps]
 
     @cached_property
-    def averages(self) -> list[Projector]:
-        """The mean of each map's copies."""
+    def average(self) -> Projector:
+        """The mean of the first map's copies."""
         weights = np.full(self.group.order, 1 / self.group.order)
-        return [Projector(sum_of_copies(own, self.group.matrices, weights), self.band.inner) for own in self.maps]
+        return Projector(sum_of_copies(self.maps[0], self.group.matrices, weights), self.band.inner)
 
     @cached_property
     def patched(self) -> PatchedMap | None:
@@ -78,7 +78,7 @@ class Model:
             return None
         volume, radius = self.at_size(self.grid.size).maps[0], self.support.radius_angstrom / pixel
         template = Template.cut_from(volume, centre / pixel, radius, self.grid)
-        return PatchedMap.of(template, self.projectors[0], self.averages[0], self.band, self.group)
+        return PatchedMap.of(template, self.projectors[0], self.average, self.band, self.group)
 
     def at_size(self, size: int) -> Model:
         return self if size == self.size else replace(self, maps=resized_maps(self.maps, self.grid, size))
@@ -141,14 +141,26 @@ class Expected:
         self.remove_and_weigh(Whitened(residuals, ctfs, poses))
 
     def remove_and_weigh(self, batch: Whitened) -> np.ndarray:
-        """Subtract it in place, but for mates of under 2% probability, and return the (n, F) expected amounts."""
-        model, band, poses = self.model, self.model.band, batch.poses
-        means = model.prior.posterior(model.evidence(self.source, batch)).means
-        amounts, expected = model.by_mate(means).astype(np.float32), np.zeros((len(poses), len(band.kept)), "c8")
-        for k, (own, average) in enumerate(zip(model.projectors, model.averages)):
-            expected -= np.float32(model.prior.mean[k] * len(model.copies)) * average.project(poses)
-            for mate, operator in enumerate(model.group.matrices):
-                rows = np.flatnonzero(amounts[:, k, mate] * len(model.copies.stabiliser) > 0.02)
-                expected[rows] += amounts[rows, k, mate, None] * own.project(poses[rows] @ operator)
-        batch.residuals[:, band.kept] -= expected * band.cut(batch.ctfs)
+        """Subtract it in place, and return the (n, F) expected amounts."""
+        means, expected = self._by_patches(batch) if self.model.patched else self._by_slices(batch)
+        batch.residuals[:, self.model.band.kept] -= expected * self.model.band.cut(batch.ctfs)
         return means
+
+    def _by_slices(self, batch: Whitened) -> tuple[np.ndarray, np.ndarray]:
+        model, means, expected = self.model, [], []
+        for chunk in chunks(batch, model.band, model.group):
+            slices = model.slices(chunk)
+            means.append(model.prior.posterior(model.binned_evidence(chunk, slices)).means)
+            centred = (means[-1] - np.repeat(model.prior.mean, len(model.copies))).astype(np.float32)
+            expected.append((centred[:, None] @ slices.view(np.float32)[chunk.views])[:, 0].view(np.complex64))
+        return np.concatenate(means), np.concatenate(expected)
+
+    def _by_patches(self, batch: Whitened) -> tuple[np.ndarray, np.ndarray]:
+        """Only the mates of over 2% probability are projected."""
+        model, poses = self.model, batch.poses
+        means = model.prior.posterior(model.evidence(self.source, batch)).means
+        expected = -np.float32(model.prior.mean[0] * model.group.order) * model.average.project(poses)
+        for operator, amounts in zip(model.group.matrices, means.T):
+            rows = np.flatnonzero(amounts > 0.02)
+            expected[rows] += amounts[rows, None] * model.projectors[0].project(poses[rows] @ operator)
+        return means, expected

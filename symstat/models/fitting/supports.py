@@ -16,7 +16,7 @@ from symstat.models.evidence.residuals import Residuals
 _HULL_MARGIN_ANGSTROM = 25.0
 _CROWDED_MARGIN_ANGSTROM = 10.0  # a wider map learns the neighbours of the experimental apoferritin
 _EDGE_ANGSTROM = 6.0
-_LEAST_RADIUS_PIXELS = 8
+_LEAST_RADIUS_PIXELS = 6.5
 
 
 @dataclass(frozen=True)

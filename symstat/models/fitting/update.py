@@ -70,7 +70,7 @@ def updated(model: Model, sums: Sequence[Sums]) -> Model:
     """Take the maximisation step from the sums of two sets of images, whose agreement filters the maps."""
     grid, support = model.band.inner, model.support.at_size(model.size)
     weights = summed(own.weights for own in sums)
-    covariance = _inverse_curvature(summed(own.moments for own in sums), len(model.maps))
+    covariance = _inverse_curvature(summed(own.moments for own in sums), weights)
     steps = np.array([[solve_map(own.volumes[k], grid) for own in sums] for k in range(len(model.maps))])
     pairs = model.maps[:, None] + np.tensordot((covariance * weights).astype(np.float32), steps, 1)
     filters = [Agreement(pair, support, grid) for pair in pairs]
@@ -86,16 +86,18 @@ def updated(model: Model, sums: Sequence[Sums]) -> Model:
     )
 
 
-def _inverse_curvature(moments: np.ndarray, maps: int) -> np.ndarray:
+def _inverse_curvature(moments: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the (K, K) matrix that turns the maps' gradients into Newton's step.
 
     Unsure amounts shorten a plain step, as only the part of their variance that the images settle is information. A
     longer step must not overshoot, so the curvature is the larger of two: for a change of one copy alone, and for one
     that differs between the copies as the maps do.
     """
-    copies = moments.shape[1] // maps
+    maps, copies = len(weights), moments.shape[1] // len(weights)
     spread, settled, overlaps = moments.reshape(3, maps, copies, maps, copies)
     known, centring = (1 - _LEAST_SETTLED) * settled + _LEAST_SETTLED * spread, np.eye(copies) - 1 / copies
     shape = centring @ np.einsum("kmkn->mn", overlaps) @ centring
     both = [np.einsum("kmln,mn->kl", known, own) for own in (np.eye(copies), shape / (np.diag(shape).mean() + 1e-30))]
-    return np.linalg.inv(max(both, key=np.trace))
+    curvature = max(both, key=np.trace)
+    lacking = np.maximum(_LEAST_SETTLED * weights / 2 - np.diag(curvature), 0)  # of a map that next to no image takes
+    return np.linalg.inv(curvature + np.diag(lacking))

@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from symstat.models.evidence.copies import Copies
 from symstat.models.evidence.interface import Evidence
@@ -133,14 +133,14 @@ class Amounts:
         return Posterior(means.astype(np.float32), pairs.astype(np.float32), logs, chances.max(axis=2).mean(axis=1))
 
     def with_fitted_bond(self, evidence: Evidence) -> Amounts:
-        """Return the prior with the bond that suits the evidence, from a parabola through the best of a few."""
+        """Return the prior with the bond that suits the evidence."""
         if not self.neighbours.any():
             return self
-        strengths = np.linspace(-2.4, 2.4, 7)
-        logs = [GaussianFit(evidence, replace(self, bond=np.tanh(own)).covariance).logs.sum() for own in strengths]
-        near = slice(start := int(np.clip(np.argmax(logs) - 1, 0, 4)), start + 3)
-        square, linear, _ = np.polyfit(strengths[near], logs[near], 2)
-        best = np.clip(-linear / (2 * square), -2.4, 2.4) if square < 0 else strengths[np.argmax(logs)]
+
+        def loss(strength: float) -> float:
+            return -float(GaussianFit(evidence, replace(self, bond=np.tanh(strength)).covariance).logs.sum())
+
+        best = optimize.minimize_scalar(loss, bounds=(-2.4, 2.4), method="bounded", options={"xatol": 0.03}).x
         return replace(self, bond=float(np.tanh(best)))
 
     def with_gaussian_mode(self) -> Amounts:

@@ -9,11 +9,13 @@ import numpy as np
 from symstat.models.fitting.images import CLEAR_Z, ROUNDS, Binned, Rated
 from symstat.models.fitting.model import Model
 from symstat.models.fitting.spectral import Component
+from symstat.models.fitting.supports import ball, resolved_radius_angstrom
 from symstat.models.priors.amounts import Amounts, fitted_points
 from symstat.models.priors.motion import Motion
 from symstat.models.priors.states import States
 from symstat.models.scheduling import Scheduler
 from symstat.models.search.further import commonest_first
+from symstat.models.search.kinds import SITE_RADIUS_ANGSTROM
 from symstat.models.search.parts import PartImages
 from symstat.models.search.starts import SIZES
 from symstat.options import MAX_STATES
@@ -117,7 +119,9 @@ class FormSearch:
     def _with_mode(self, model: Model) -> Model:
         """Add the leading component of what the model leaves at the site, as a map with a Gaussian amount."""
         coarse = model.at_size(min(model.size, SIZES[1]))
-        start = Component.from_noise(coarse, coarse.support.at_size(coarse.size), 7, self._rng)
+        radius = resolved_radius_angstrom(model.grid, SITE_RADIUS_ANGSTROM)  # what lies further out is another site
+        window = model.support.within(ball(model.grid, model.copies.centre_angstrom, radius).mask)
+        start = Component.from_noise(coarse, window.at_size(coarse.size), 7, self._rng)
         other = coarse.with_maps(self._fitting.component(start)[None]).at_size(model.size).maps
         other *= np.linalg.norm(model.maps[0]) / (np.linalg.norm(other) + 1e-30) / 2
         prior = (

@@ -9,36 +9,56 @@ import numpy as np
 from scipy import ndimage
 
 from symstat.models.fitting.images import ROUNDS, Rated
-from symstat.models.fitting.model import Model
+from symstat.models.fitting.model import Expected, Model
 from symstat.models.fitting.spectral import Component
+from symstat.models.fitting.supports import Support
 from symstat.models.priors.one_copy import OneCopy
 from symstat.models.priors.states import States
 from symstat.models.search.parts import PartImages
+from symstat.models.search.starts import Starts
 from symstat.models.search.symmetry import Tying
+from symstat.models.testing.held_out import HeldOutTest
+from symstat.models.testing.probes import SliceProbe
+from symstat.options import MAX_STRUCTURES
 
 _LEAST_NATS = 1.0  # for each image; a fainter structure could not be told from a second one
 _LEAST_ADDED = 0.08  # of the gain; a second map also takes up errors of pose and contrast
 _MOST_LIKENESS, _LEAST_SHARE = 0.8, 0.03
 
 
-def with_structures(images: PartImages, best: Rated, count: int | None, most: int, rng: np.random.Generator) -> Rated:
+def with_structures(images: PartImages, best: Rated, count: int | None, starts: Starts) -> Rated:
     """Return the model with `count` structures, or else with as many distinct ones as predict the second part
     better."""
-    while len(best.model.maps) < (count or most) and (count or best.gain > _LEAST_NATS):
-        starts = _further_structures(images, commonest_first(best.model), rng)
+    while len(best.model.maps) < (count or MAX_STRUCTURES) and (count or best.gain > _LEAST_NATS):
+        tried = _further_structures(images, commonest_first(best.model), starts)
         fitted = [
-            images.fitting.fit(start, ROUNDS * (2 if count else 1), "Trying a further structure") for start in starts
+            images.choosing.rate(images.fitting.fit(start, ROUNDS, "Trying a further structure")) for start in tried
         ]
-        more = max(map(images.choosing.rate, fitted), key=lambda rated: rated.gain)
-        if not count and more.gain < (1 + _LEAST_ADDED / 2) * best.gain:
+        hopeful = [own for own in fitted if own.beats(best, 0) and _are_distinct(images, own.model)]
+        if not (hopeful or count):
             break
-        more = images.converged(more.model, "Fitting a further structure")
-        adds = more.beats(best) and more.gain > (1 + _LEAST_ADDED) * best.gain
-        common = more.model.prior.mean.min() * len(more.model.copies) > _LEAST_SHARE
-        if not count and not (adds and common and Tying(images.choosing, more.model).likeness < _MOST_LIKENESS):
+        more = max(
+            (images.converged(own.model, "Fitting a further structure") for own in hopeful or fitted),
+            key=lambda own: own.gain,
+        )
+        adds = more.beats(best) and more.gain - best.gain > min(_LEAST_ADDED * best.gain, _LEAST_NATS / 2)
+        if not (count or (adds and _are_distinct(images, more.model))):
             break
-        best = more
+        best = replace(more, model=commonest_first(more.model))
     return best
+
+
+def _are_distinct(images: PartImages, model: Model) -> bool:
+    common = model.prior.mean.min() * len(model.copies) > _LEAST_SHARE
+    return bool(common and Tying(images.choosing, model).likeness < _MOST_LIKENESS)
+
+
+def p_value_of_rarest(test: HeldOutTest, model: Model) -> float:
+    """Test the last of several structures as a finding of its own, in images from which the others are taken out."""
+    copies = len(model.copies)
+    others = model.with_maps(model.maps[:-1], OneCopy(model.prior.mean[:-1] * copies, copies, partial=True))
+    rarest = model.with_maps(model.maps[-1:], OneCopy(model.prior.mean[-1:] * copies, copies, partial=True))
+    return replace(test, source=test.source.without(Expected(others, test.source))).of(SliceProbe(rarest)).p_value
 
 
 def _varied(volume: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -47,15 +67,19 @@ def _varied(volume: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return change * np.linalg.norm(volume) / (np.linalg.norm(change) + 1e-30)
 
 
-def _further_structures(images: PartImages, model: Model, rng: np.random.Generator) -> Iterator[Model]:
-    """The new one is among the particles that seemed symmetric, or is a variant of the commonest."""
-    copies = len(model.copies)
+def _further_structures(images: PartImages, model: Model, starts: Starts) -> Iterator[Model]:
+    """The new one is a component or a blob of the particles that seemed symmetric, or is a variant of the commonest."""
+    copies, rng = len(model.copies), starts.rng
     fractions = model.prior.mean * copies * min(0.9 / (model.prior.mean.sum() * copies), 1)
     model = model.with_maps(model.maps, OneCopy(fractions, copies, partial=True))
-    start = Component.from_noise(model, model.support.at_size(model.size), ROUNDS + 1, rng, unexplained=True)
-    other, change = images.fitting.component(start), _varied(model.maps[0], rng) / 2
-    apart = OneCopy(np.append(fractions, (1 - fractions.sum()) / 2), copies, partial=True)
-    yield model.with_maps(np.concatenate([model.maps, other[None]]), apart)
+    change = _varied(model.maps[0], rng) / 2
+    if model.prior.posterior(images.choosing.evidence(model)).means.sum(axis=1).mean() < 1 - _LEAST_SHARE:
+        start = Component.from_noise(model, model.support.at_size(model.size), 2 * ROUNDS, rng, unexplained=True)
+        apart = OneCopy(np.append(fractions, (1 - fractions.sum()) / 2), copies, partial=True)
+        yield model.with_maps(np.concatenate([model.maps, images.fitting.component(start)[None]]), apart)
+        for blob in starts.blobs_beside(model):
+            wider = replace(model, support=Support(np.maximum(model.support.mask, blob.support.mask)))
+            yield wider.with_maps(np.concatenate([model.maps, blob.at_size(model.size).maps]), apart)
     split = OneCopy(np.array([fractions[0] / 2, *fractions[1:], fractions[0] / 2]), copies, partial=True)
     yield model.with_maps(np.array([model.maps[0] + change, *model.maps[1:], model.maps[0] - change]), split)
 

@@ -14,7 +14,7 @@ from symstat.models.priors.one_copy import OneCopy
 from symstat.models.priors.states import States
 
 SITE_RADIUS_ANGSTROM = 46.0  # holds a protein of 100 kDa
-WIDE_RADIUS_ANGSTROM = 66.0  # holds both places of a domain that moves
+WIDE_RADIUS_ANGSTROM = 58.0  # holds both places of a domain that moves
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from symstat.models.fitting.places import centre_of_change, strongest_place
 from symstat.models.scheduling import Scheduler, Unrecorded
 from symstat.models.search.form import MOTION_FORM, Form, FormSearch
 from symstat.models.search.improve import Improver
-from symstat.models.search.kinds import FEATURE, STATES, STRUCTURE, Kind
+from symstat.models.search.kinds import FEATURE, KINDS, STATES, STRUCTURE, Kind
 from symstat.models.search.parts import PartImages
 from symstat.models.search.request import Request
 from symstat.models.search.scan import Scan
@@ -126,7 +126,8 @@ class _Search:
         request, every = self._request, plans(self._request, self._starts)
         if not self._follow([plan for plan in every if plan.kind in request.kinds]) and self._best(self._rows):
             self._follow([p for p in every if p.general and p.kind in request.rivals and p.kind not in request.kinds])
-        lead = max((row for row in self._rows if row.promising), key=lambda row: row.rated.gain, default=None)
+        tops = [best_of_kind([row for row in self._rows if row.promising and row.kind is kind]) for kind in KINDS]
+        lead = max(filter(None, tops), key=lambda row: row.rated.gain, default=None)
         if lead is not None:
             best = max([lead, *self._converted(lead)], key=lambda row: row.rated.gain)
             if best.kind is FEATURE and best.rated.gain > _OUTGROWN * lead.rated.gain:
@@ -197,12 +198,20 @@ class _Search:
         return replace(winner, judgement=judgement, form=form)
 
     def _moves(self, row: Row, judgement: Judgement) -> bool:
-        if not self._may_move(row):
-            return False
+        """Say whether what varies is no strain of the particle, and does not reach far beyond the site."""
+        if row.moves is None:
+            row.moves = self._may_move(row) and not self._is_strain(row, judgement) and not self._reaches_further(row)
+        return row.moves
+
+    def _is_strain(self, row: Row, judgement: Judgement) -> bool:
         with_strain = self._judged(row, replace(self._test, rows=self._test.rows[:300], stretches=False))
-        return bool(
-            judgement.z_score / np.sqrt(judgement.tested)
-            > _KEPT_WITHOUT_STRAIN * with_strain.z_score / np.sqrt(with_strain.tested)
+        without, within = (own.z_score / np.sqrt(own.tested) for own in (judgement, with_strain))
+        return bool(without < _KEPT_WITHOUT_STRAIN * within)
+
+    def _reaches_further(self, row: Row) -> bool:
+        start = row.rated.model.at_size(min(self._starts.start_size, row.rated.model.size))
+        return (
+            self._improver.fitted(self._starts.widened(start)).gain > _OUTGROWN * self._images.choosing.rate(start).gain
         )
 
     def _chosen(self) -> Row | None:

@@ -11,7 +11,7 @@ import numpy as np
 from symstat.models.evidence.blobs import Blob, blob_widths_pixels
 from symstat.models.evidence.copies import Copies
 from symstat.models.fitting import supports
-from symstat.models.fitting.model import Model
+from symstat.models.fitting.model import Expected, Model
 from symstat.models.fitting.places import centre_of, peak_pixels, smoothed, strongest_place, symmetrised
 from symstat.models.fitting.spectral import Component
 from symstat.models.fitting.supports import Support
@@ -147,6 +147,12 @@ class Starts:
         shape = np.exp(-0.5 * (blank.band.inner.distances_angstrom(3, centre) / sigma_angstrom) ** 2)
         mass = blob.height / self._source.surroundings.blob_heights[blob.width]
         return blank.with_maps((mass * shape / shape.sum() * blank.support.at_size(size))[None])
+
+    def blobs_beside(self, model: Model) -> list[Model]:
+        """Return the best blob of what a model leaves in the images as a feature, if it is clear."""
+        rest = PartImages(self._run, self._source.without(Expected(model, self._source)), self._images.parts)
+        starts = Starts(self._run, rest, replace(self._request, scanned=1500, least_z=5.0))
+        return [starts.from_blob(blob) for blob in starts.blobs[:1]]
 
     def at_place(self, kind: Kind, centre_angstrom: np.ndarray, fine: bool = False) -> Iterator[Model]:
         """Yield the leading component round a place. A `fine` one lies in the protein alone: a faint change rises from

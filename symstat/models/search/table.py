@@ -43,6 +43,7 @@ class Row:
     blob: Blob | None = None
     improved: bool = False
     screened: Judgement | None = None
+    moves: bool | None = None
 
     @property
     def promising(self) -> bool:

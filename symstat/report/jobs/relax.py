@@ -86,7 +86,7 @@ def _ordered(summary: dict[str, Any]) -> list[str]:
         number = (
             "Their number was given; compare their maps." if fixed else "Their number was chosen on unseen particles."
         )
-        against = "" if test is None else f" Against one structure, they have {p_value(test)}."
+        against = "" if test is None else f" By itself, the rarest has {p_value(test)}."
         lines.append(f"The shares are {shares}. {number}{against}")
     place = part or summary["regions"][0]
     if part:  # the highest region is then any piece of that part's ring
