@@ -37,7 +37,7 @@ def run(tmp_path_factory):
     home = tmp_path_factory.mktemp("pages") / MARKUP
 
     def result_of(job, kind):
-        options, out = KINDS[kind].split(), home / f"{job}-{kind}"
+        options, out = {**KINDS, "path": KINDS["states"]}[kind].split(), home / f"{job}-{kind}"
         if not (home / kind).exists():
             assert main(["simulate", *options, "--box", "32", "--snr", "0", "--quiet", "--out", str(home / kind)]) == 0
         if not out.exists():
@@ -140,3 +140,14 @@ def test_nothing_misleads(run, capsys):
     assert "not set" not in (run("locate", "feature").folder / "report.html").read_text().partition("<script")[0]
     capsys.readouterr()
     assert main([]) == 0 and "symstat explore run_data.star" in capsys.readouterr().out
+
+
+@needs_chromium
+def test_a_motion_plays_and_pauses(run, browser, monkeypatch):
+    monkeypatch.setattr("symstat.models.search.form._DECISIVE_NATS", np.inf)  # so the states are shown as a path
+    result, corners = run("subunits", "path"), "document.querySelector('#turnable > div').data[1].x.join()"
+    assert browser.open(result.folder / "report.html", 1100, 1000) == "drawn"
+    first = browser.value(corners)
+    browser.value("play.click()")
+    assert browser.until("frame.value >= 3") and browser.value("(play.click(), play.textContent)") == "Play"
+    assert browser.until(lambda: browser.value(corners) != first) and browser.errors == []
