@@ -18,7 +18,7 @@ from symstat.models.search.parts import PartImages
 from symstat.models.search.request import Request
 from symstat.models.search.scan import Scan
 from symstat.models.search.starts import Starts
-from symstat.models.search.table import BLOB, Plan, Row, best_of_kind, best_row, plans
+from symstat.models.search.table import BLOB, COARSE, Plan, Row, best_of_kind, best_row, plans
 from symstat.models.testing.held_out import HeldOutTest
 from symstat.models.testing.judgement import NEIGHBOURS, VARIATION, Judgement
 from symstat.models.testing.probes import BlobProbe, probe_of
@@ -145,18 +145,25 @@ class _Search:
         return self._rows[first:]
 
     def _follow(self, chosen: list[Plan]) -> bool:
-        """Fit the rows of each plan in turn, and say whether one was decisive."""
+        """Fit the rows of each plan in turn, and say whether one was decisive.
+
+        What crowds the images may be a feature beyond the particle's outline, which only the scan reaches. A map of the
+        particle then learns its shadow, so it does not end the search.
+        """
+        first = len(self._rows)
         for plan in chosen:
-            first = len(self._rows)
             for model in plan.models(self._starts):
                 self._add(plan.kind, plan.start, self._improver.started(model))
+            if plan.start == COARSE and plan.general and self._source.surroundings.crowded and plan is not chosen[-1]:
+                continue
             fresh = best_of_kind(self._rows[first:])
-            if fresh and fresh.rated.gain > _DECISIVE_NATS and self._passes(fresh):
+            if fresh and fresh.promising and fresh.rated.gain > _DECISIVE_NATS and self._passes(fresh):
                 return True
             for blob in self._starts.blobs if plan.kind is FEATURE else []:
                 # A blob too faint to be fitted may still show in a large set.
                 rated = self._images.choosing.rate(self._starts.from_blob(blob))
                 self._rows.append(Row(FEATURE, f"bare {BLOB}", rated, self._images.choosing, blob, improved=True))
+            first = len(self._rows)
         return False
 
     def _add(self, kind: Kind, start: str, rated: Rated) -> None:
