@@ -128,6 +128,14 @@ class Browser:
                 clickCount=1,
             )
 
+    def wheel(self, x: float, y: float, down_pixels: float) -> None:
+        self.call("Input.dispatchMouseEvent", type="mouseWheel", x=x, y=y, deltaX=0, deltaY=down_pixels)
+
+    def press(self, key: str, code: int = 0) -> None:
+        """Keys that the browser itself acts on, such as Tab, also need their Windows key `code`."""
+        for kind in ("keyDown", "keyUp"):
+            self.call("Input.dispatchKeyEvent", type=kind, key=key, windowsVirtualKeyCode=code)
+
     def screenshot(self, **clip: float) -> bytes:
         """A PNG of the window, or of the part at `x` and `y` with a `width` and a `height`."""
         part = {"clip": {**clip, "scale": 1}} if clip else {}

@@ -139,7 +139,12 @@ def build_parser() -> argparse.ArgumentParser:
     figure.add_argument("name", nargs="?", metavar="NAME", help="the figure; leave it out to list the names")
     figure.add_argument("--out", metavar="FILE", help="a .png or .pdf file (default: NAME.png)")
     figure.add_argument("--page", metavar="{N,all}", help="of the gallery, from 1; or all, into one PDF (default: 1)")
-    figure.add_argument("--cluster", type=int, metavar="N", help="show only this orientation cluster in the gallery")
+    figure.add_argument("--cluster", type=int, metavar="N", help="the orientation cluster, for gallery and cluster")
+    figure.add_argument("--map", dest="shown", metavar="NAME", help="for surfaces: asymmetric, symmetric or difference")
+    figure.add_argument("--view", help="for surfaces: x, y, z, or azimuth and elevation in degrees, as in --view=30,20")
+    figure.add_argument(
+        "--contour", type=float, metavar="SHARE", help="for surfaces: of the map's peak, as in the report"
+    )
     figure.add_argument("--overwrite", action="store_true", help="replace an existing file")
     return parser
 
@@ -202,7 +207,7 @@ def _figure(arguments: argparse.Namespace) -> None:
 
     result = StoredResult(arguments.result)
     if arguments.name is None:
-        if arguments.out or arguments.overwrite or arguments.page or arguments.cluster is not None:
+        if arguments.out or arguments.overwrite or _figure_choices(result, arguments):
             raise InputError(f"Name the figure to save: one of {', '.join(figure_names(result))}.")
         print("\n".join(figure_names(result)))
         return
@@ -216,7 +221,8 @@ def _figure(arguments: argparse.Namespace) -> None:
 def _figure_choices(result: Any, arguments: argparse.Namespace) -> dict[str, Any]:
     from symstat.report import CLASSES_PER_PAGE, gallery_classes
 
-    page, choices = arguments.page, {} if arguments.cluster is None else {"cluster": arguments.cluster}
+    page, given = arguments.page, vars(arguments)
+    choices = {name: given[name] for name in ("cluster", "shown", "view", "contour") if given[name] is not None}
     if page not in (None, "all") and arguments.name == "gallery":
         pages = -(-len(gallery_classes(result, arguments.cluster)) // CLASSES_PER_PAGE)
         if pages and not (page.isdecimal() and 1 <= int(page) <= pages):

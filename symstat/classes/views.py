@@ -36,9 +36,12 @@ class ViewTask:
     frames: np.ndarray
 
 
-def suited_view_count(particles: int) -> int:
-    """Under about 300 classes a class spans so many views that a feature blurs, so small sets get small classes."""
-    return max(min(particles // 20, 300), min(particles // 100, 1000))
+def suited_view_count(particles: int, class_size: int = 20) -> int:
+    """Under about 300 classes a class spans so many views that a feature blurs, and under 40 it is lost. So small sets
+    get classes of `class_size`, or even smaller ones."""
+    return max(
+        min(particles // 20, 40), min(particles // class_size, 300), min(particles // max(class_size, 100), 1000)
+    )
 
 
 def group_views(directions: np.ndarray, count: int, seed: int) -> Views:

@@ -10,13 +10,9 @@ ORIGIN_PRIORS_PIXELS = ("rlnOriginXPrior", "rlnOriginYPrior")
 # What a job says about a particle at the mate that it gave it.
 OF_CHOSEN_MATES = (
     *("symstatFeatureProbability", "symstatSiteProbability", "symstatMateProbability", "symstatStructure"),
-    *(
-        "symstatCopies",
-        "symstatCount",
-        "symstatArrangement",
-        "symstatArrangementProbability",
-        "symstatStateProbability",
-    ),
+    *("symstatCopies", "symstatCount", "symstatStateProbability"),
+    *("symstatArrangement", "symstatArrangementLabel", "symstatArrangementProbability"),
+    *("symstatMotion", "symstatMotionError", "symstatMotion2", "symstatMotion2Error"),
 )
 OF_SORTING = ("symstatUnfit", "symstatConformation", "symstatMap")
 COORDINATES = ("rlnCoordinateX", "rlnCoordinateY")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Iterator
 
@@ -79,6 +79,7 @@ def analysed(
     if framed.check.fitting_symbol is None:
         residuals = store_residuals(work, prepared, seed, keep_raw)
         source = Residuals.surveyed(work, residuals, prepared.images.rows, framed.group, prepared.consensus, seed)
+        source = replace(source, conformations=prepared.labels_by_row) if prepared.sorted.distinct else source
         yield Analysis(work, framed.particles, stacks, prepared, source, seed)
         work.discard(residuals)
         result.summary["crowded"] = source.surroundings.crowded

@@ -9,15 +9,23 @@ import numpy as np
 
 from symstat.batches import members, sample_of
 from symstat.classes.cluster import Classifier, Cluster
+from symstat.classes.size import LEAST_PER_CLASS, suited_class_size
 from symstat.errors import InputError
 from symstat.execution.memory import fit_to_budget
 from symstat.execution.records import RecordFile
 from symstat.execution.workspace import Workspace
 from symstat.imaging.averaging import align
+from symstat.imaging.grid import Grid
 from symstat.imaging.resample import frames_of_directions
 from symstat.imaging.spectra import Aligned
 from symstat.io import ImageStacks, Particles
-from symstat.jobs.cluster import OrientationClusters, describe_clusters, find_clusters, input_classes
+from symstat.jobs.cluster import (
+    OrientationClusters,
+    describe_clusters,
+    find_clusters,
+    input_classes,
+    usual_cluster_count,
+)
 from symstat.jobs.framing import checked
 from symstat.jobs.images import choose_grid
 from symstat.jobs.preparation import Prepared, prepare
@@ -35,7 +43,7 @@ from symstat.symmetry import PointGroup
 log = logging.getLogger(__name__)
 
 _CLASSES_PER_MATE = 5 / 3  # the paper's 100 classes for 60 mates
-_LEAST_PER_CLASS = 25
+_LEAST_CLASSES = 4
 _LEAST_PER_HALF = 20  # for a test
 
 
@@ -51,21 +59,27 @@ def classify(
         )
     framed = checked(work, particles, stacks, grid, group, options.seed)
     particles = framed.particles
-    views = _orientation_clusters(work, particles, group, options)
-    by_cluster = members(views.labels, len(views.means))
-    chosen = _chosen_clusters(by_cluster, options)
-    class_count = _class_count({number: by_cluster[number] for number in chosen}, group, options)
-    largest = max(len(by_cluster[number]) for number in chosen)
-    fit_to_budget(work, len(particles), grid, largest * (3 * grid.size**2 + 20 * class_count))
-
-    wanted = np.flatnonzero(np.isin(views.labels, chosen))
-    others = np.flatnonzero(~np.isin(views.labels, chosen))
-    for_map = sample_of(others, map_sample_size(group, len(particles)), options.seed)
-    prepared = prepare(work, framed, stacks, grid, options, wanted=np.union1d(wanted, for_map))
+    if options.keep_clusters or options.clusters:
+        views = _orientation_clusters(work, particles, group, options, options.clusters)
+        by_cluster, chosen = _planned(work, views, grid, group, options, LEAST_PER_CLASS)
+        wanted, others = (np.flatnonzero(np.isin(views.labels, chosen, invert=flag)) for flag in (False, True))
+        for_map = sample_of(others, map_sample_size(group, len(particles)), options.seed)
+        prepared = prepare(work, framed, stacks, grid, options, wanted=np.union1d(wanted, for_map))
+        class_size = _class_size(prepared)
+    else:  # the number of clusters follows from the signal
+        fit_to_budget(work, len(particles), grid)
+        prepared = prepare(work, framed, stacks, grid, options)
+        class_size = _class_size(prepared)
+        room = len(particles) // (class_size * (options.classes or _LEAST_CLASSES))
+        views = _orientation_clusters(
+            work, particles, group, options, max(min(usual_cluster_count(len(particles), group), room), 1)
+        )
+        by_cluster, chosen = _planned(work, views, grid, group, options, class_size)
+        wanted = np.flatnonzero(np.isin(views.labels, chosen))
     aside = np.union1d(prepared.left_out, prepared.sorted.rows_of(UNFIT))
     by_cluster = [np.setdiff1d(rows, aside) for rows in by_cluster]
     chosen = [number for number in chosen if len(by_cluster[number])] or chosen  # a cluster may be all junk
-    class_count = _class_count({number: by_cluster[number] for number in chosen}, group, options)
+    class_count = _class_count({number: by_cluster[number] for number in chosen}, group, options, class_size)
     mask_radius = options.mask_radius_angstrom or min(
         1.25 * prepared.consensus.radius_angstrom + 5 * grid.pixel_angstrom,
         grid.field_angstrom / 2 - grid.pixel_angstrom,
@@ -148,6 +162,27 @@ def classify(
     return result
 
 
+def _class_size(prepared: Prepared) -> int:
+    return suited_class_size(prepared.residuals(None), prepared.consensus.model.projector, prepared.images.rows)
+
+
+def _planned(
+    work: Workspace,
+    views: OrientationClusters,
+    grid: Grid,
+    group: PointGroup,
+    options: ClassifyOptions,
+    class_size: int,
+) -> tuple[list[np.ndarray], list[int]]:
+    """Return the rows of each cluster and the clusters to classify, once those are known to fit in memory."""
+    by_cluster = members(views.labels, len(views.means))
+    chosen = _chosen_clusters(by_cluster, options)
+    class_count = _class_count({number: by_cluster[number] for number in chosen}, group, options, class_size)
+    largest = max(len(by_cluster[number]) for number in chosen)
+    fit_to_budget(work, len(views.labels), grid, largest * (3 * grid.size**2 + 20 * class_count))
+    return by_cluster, chosen
+
+
 def _store_aligned(source: ResidualsOnRead, target: RecordFile[Aligned], task: tuple[np.ndarray, ...]) -> None:
     rows, operators, frames = task
     # The moved poses all lie near one direction, which keeps the projections within the cache.
@@ -172,10 +207,10 @@ def _check_counts(particle_count: int, options: ClassifyOptions) -> None:
 
 
 def _orientation_clusters(
-    work: Workspace, particles: Particles, group: PointGroup, options: ClassifyOptions
+    work: Workspace, particles: Particles, group: PointGroup, options: ClassifyOptions, count: int | None
 ) -> OrientationClusters:
     if not options.keep_clusters:
-        return find_clusters(work, particles, group, ClusterOptions(seed=options.seed, clusters=options.clusters))
+        return find_clusters(work, particles, group, ClusterOptions(seed=options.seed, clusters=count))
     labels = input_classes(particles, "--keep-clusters") - 1
     if labels.min() < 0:
         raise InputError(f"Row {labels.argmin() + 1} of {particles.path} is in no cluster. Leave out --keep-clusters.")
@@ -198,10 +233,13 @@ def _chosen_clusters(by_cluster: list[np.ndarray], options: ClassifyOptions) -> 
     return chosen
 
 
-def _class_count(clusters: dict[int, np.ndarray], group: PointGroup, options: ClassifyOptions) -> int:
+def _class_count(clusters: dict[int, np.ndarray], group: PointGroup, options: ClassifyOptions, class_size: int) -> int:
     smallest = min(clusters, key=lambda number: len(clusters[number]))
     least, typical = len(clusters[smallest]), int(np.median([len(rows) for rows in clusters.values()]))
-    suited = min(max(round(_CLASSES_PER_MATE * group.order), 4), typical // _LEAST_PER_CLASS, least // 2)
+    by_signal = max(round(typical / class_size), min(typical // LEAST_PER_CLASS, _LEAST_CLASSES))
+    suited = min(
+        max(round(_CLASSES_PER_MATE * group.order), _LEAST_CLASSES), by_signal, typical // LEAST_PER_CLASS, least // 2
+    )
     count = options.classes or int(np.clip(suited, 1, min(MAX_CLASSES_PER_CLUSTER, MAX_CLASSES // len(clusters))))
     if count > least or count * len(clusters) > MAX_CLASSES:
         raise InputError(

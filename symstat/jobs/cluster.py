@@ -35,12 +35,14 @@ class OrientationClusters:
     variance: float | None = None
 
 
+def usual_cluster_count(particles: int, group: PointGroup) -> int:
+    return max(min(round(_CLUSTERS_ON_SPHERE / group.order), particles // _LEAST_PER_CLUSTER), 1)
+
+
 def find_clusters(
     work: Workspace, particles: Particles, group: PointGroup, options: ClusterOptions
 ) -> OrientationClusters:
-    count = options.clusters or max(
-        min(round(_CLUSTERS_ON_SPHERE / group.order), len(particles) // _LEAST_PER_CLUSTER), 1
-    )
+    count = options.clusters or usual_cluster_count(len(particles), group)
     if count > len(particles):
         raise InputError(
             f"{count} clusters are more than the {len(particles)} particles. Ask for fewer with --clusters."

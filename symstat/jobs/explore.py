@@ -109,8 +109,10 @@ def _round_one(request: Request, analysis: Analysis) -> bool:
 def _add_class_averages(analysis: Analysis, result: Result, count: int | None) -> None:
     """Average by the views of the output poses, with the site marked if there is one."""
     work, grid, operators = analysis.work, analysis.source.grid, result.arrays["operators"]
-    views = export.cluster_views(work, result.tables["particles.star"].poses, count, analysis.seed)
     rows, matrices = analysis.prepared.images.rows, analysis.source.group.matrices[operators]
+    views = export.cluster_views(
+        work, analysis.source, rows, result.tables["particles.star"].poses, count, analysis.seed
+    )
     export.add_class_averages(work, result, analysis.source, views, rows, matrices)
     centres = np.reshape(result.summary["site"]["position_angstrom"] if "site" in result.summary else [], (-1, 3))
     widths = [1.4 * SITE_RADIUS_ANGSTROM / grid.pixel_angstrom] * len(centres)

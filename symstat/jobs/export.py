@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from symstat.batches import joined
+from symstat.classes.size import suited_class_size
 from symstat.classes.views import Views, average_views, group_views, suited_view_count, view_tasks
 from symstat.execution.workspace import Workspace
 from symstat.imaging.grid import Grid
@@ -16,8 +17,13 @@ from symstat.results.folder import Result, Table
 from symstat.symmetry import PointGroup
 
 
-def cluster_views(work: Workspace, poses: np.ndarray, count: int | None, seed: int) -> Views:
-    count = min(count or suited_view_count(len(poses)), len(poses))
+def cluster_views(
+    work: Workspace, source: Residuals, rows: np.ndarray, poses: np.ndarray, count: int | None, seed: int
+) -> Views:
+    """Group the rows by their assigned `poses`."""
+    count = min(
+        count or suited_view_count(len(rows), suited_class_size(source.images, source.symmetric, rows)), len(rows)
+    )
     return work.checkpoint("views", partial(group_views, poses[:, 2], count, seed))
 
 

@@ -33,7 +33,9 @@ def export_site(
     )
     mates = joined(work.map_with_checkpoints("mates", task, tasks, "Assigning mates"))
     poses = particles.poses @ group.matrices[mates.operators]
-    grouped = work.meanwhile(partial(export.cluster_views, work, poses, options.classes, options.seed))
+    grouped = work.meanwhile(
+        partial(export.cluster_views, work, source, images.rows, poses, options.classes, options.seed)
+    )
     halves = images.by_half(mates.half_operators, in_order_of_view(poses))
     differences = work.checkpoint("maps", partial(half_maps, work, source.images, grid, group.matrices, halves))
     views = grouped()

@@ -52,7 +52,9 @@ def export_structure(
     )
     model, particles = found.final.model.tied_to(found.subgroup), result.tables["particles.star"].particles
     poses = particles.poses @ group.matrices[mates.operators]
-    grouped = work.meanwhile(partial(export.cluster_views, work, poses, options.classes, options.seed))
+    grouped = work.meanwhile(
+        partial(export.cluster_views, work, source, images.rows, poses, options.classes, options.seed)
+    )
     asymmetry = regions.asymmetry_of(model)
     differences = _add_maps(work, result, prepared, source, mates, poses, model, asymmetry)
     work.discard(images.raw)
@@ -66,7 +68,9 @@ def export_structure(
         mates.presence * mates.coset_probability,
     )
     confident, p_value = int((certainty >= CONFIDENT).sum()), result.summary["p_value"]
-    result.summary.update(describe_structure(found, peaks, part, counts, confident, p_value, options.significance))
+    result.summary.update(
+        describe_structure(found, peaks, part, counts, mates.presence, confident, p_value, options.significance)
+    )
     centre = peaks[0].position_angstrom if part is None else part.position_angstrom
     width = 2.5 * regions.REGION_ANGSTROM + 1.5 * float(np.linalg.norm(peaks[0].position_angstrom - centre))
     result.summary["classes"] = describe_views(

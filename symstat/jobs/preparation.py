@@ -84,9 +84,14 @@ class Prepared:
     def residuals(self, seed: int | None) -> ResidualsOnRead:
         if len(self.conformations) == 1:
             return ResidualsOnRead(self.images.raw, self.consensus, seed)
+        return ResidualsOnRead(self.images.raw, self.consensus, seed, self.conformations, self.labels_by_row)
+
+    @property
+    def labels_by_row(self) -> np.ndarray:
+        """The number of each particle's conformation, or 0."""
         labels = np.zeros(len(self.framed.particles), np.int8)
         labels[self.sorted.rows] = self.sorted.labels
-        return ResidualsOnRead(self.images.raw, self.consensus, seed, self.conformations, labels)
+        return labels
 
     def symmetric_map_of(self, chosen: np.ndarray) -> np.ndarray:
         """The mean of the conformations of some of the particles that fit."""

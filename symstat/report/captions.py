@@ -9,6 +9,7 @@ from symstat.report.axes_words import HOLDS
 from symstat.report.phrases import PANELS
 from symstat.report.presentation import presentation_of
 from symstat.report.words import only_aligned
+from symstat.results.scene import scenes_of
 
 if TYPE_CHECKING:
     from symstat.results.folder import StoredResult
@@ -46,12 +47,32 @@ _FIXED = {
 }
 
 
+SCENE_TITLES = {
+    "asymmetric": "Without symmetry",
+    "symmetric": "With symmetry",
+    "difference": "Difference",
+    "particle": "",
+}
+
+
+def scene_caption(summary: dict[str, Any], name: str) -> str:
+    """For one of the scenes of the 3D view."""
+    axes = f"with the axes of {summary['symmetry']}"
+    return {
+        "asymmetric": f"The map from the assigned poses, with no symmetry imposed, {axes}. The poses were chosen to "
+        "fit, so the proof is the p-value.",
+        "symmetric": f"The symmetric average of the same particles, {axes}.",
+    }.get(name) or _surfaces(summary)
+
+
 def figure_caption(result: StoredResult, name: str) -> str:
-    varying = {"sphere": _sphere, "unit": _unit, "sites": _sites, "surfaces": _surfaces, "maps": _maps}
+    if name == "surfaces":
+        return scene_caption(result.summary, next(iter(scenes_of(result))))
+    varying = {"sphere": _sphere, "unit": _unit, "sites": _sites, "maps": _maps}
     fixed = {**_FIXED, **presentation_of(result.summary).captions(result.summary)}
     name = name.partition("-")[0]  # a further site's figure has the first one's caption
     if name not in varying and name not in fixed:
-        raise InputError(f"There is no figure {name!r}. The figures are: {', '.join([*varying, *fixed])}.")
+        raise InputError(f"There is no figure {name!r}. The figures are: {', '.join([*varying, *fixed, 'surfaces'])}.")
     return varying[name](result.summary) if name in varying else fixed[name]
 
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from symstat.errors import InputError
 from symstat.report.candidates import candidates_inches, draw_candidates
+from symstat.report.cluster_classes import cluster_inches, draw_cluster
 from symstat.report.comparisons import aligned_maps_inches, conformations_inches, draw_aligned_maps, draw_conformations
 from symstat.report.curves import draw_comparison, draw_confidence, draw_copies, draw_fsc, draw_spread
 from symstat.report.directions import draw_sphere, draw_unit
@@ -28,7 +29,7 @@ from symstat.report.surfaces import draw_surfaces
 from symstat.results.folder import StoredResult, StoredSite
 
 SURFACES = "surfaces"
-_EXPORT_DPI = 200
+_EXPORT_DPI = 300
 
 
 class _Kind(NamedTuple):
@@ -41,6 +42,7 @@ class _Kind(NamedTuple):
 
 _KINDS = {
     "gallery": _Kind("Class averages", draw_gallery, gallery_inches),
+    "cluster": _Kind("Classes of one orientation cluster", draw_cluster, cluster_inches),
     "rounds": _Kind("Classes round by round", draw_rounds, (10, 5.3)),
     "sphere": _Kind("Viewing directions on the sphere", draw_sphere, (10, 5)),
     "unit": _Kind("Viewing directions in one asymmetric unit", draw_unit, (10, 5.8)),
@@ -92,8 +94,8 @@ def figure_title(name: str) -> str:
 def draw_figure(result: StoredResult, name: str, figure: Figure | None = None, **choices: Any) -> Figure:
     """Draw into `figure`, which is cleared and keeps its size, or else into a new one.
 
-    "gallery" takes `page` (from 0) and `cluster`; "rounds" takes `classes`. Axes that show class k have the gid
-    "class-k".
+    "gallery" takes `page` (from 0) and `cluster`; "cluster" takes `cluster`; "rounds" takes `classes`; and "surfaces"
+    takes `shown`, `view`, `contour` and `fine`. Axes that show class k have the gid "class-k".
     """
     names = figure_names(result)
     if name not in names:
@@ -121,7 +123,7 @@ def save_figure(result: StoredResult, name: str, path: Path | str, **choices: An
     suffix = Path(path).suffix.lower()
     if suffix not in (".png", ".pdf"):
         raise InputError(f"Cannot tell the format of {path}. End the name in .png or .pdf.")
-    content = io.BytesIO()
+    content, choices = io.BytesIO(), {"fine": True, **choices} if name == SURFACES else choices
     with rc_context({"pdf.fonttype": 42}):  # TrueType, as journals ask
         if choices.get("page") != "all":
             draw_figure(result, name, None, **choices).savefig(content, format=suffix[1:], dpi=_EXPORT_DPI)

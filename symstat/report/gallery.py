@@ -20,7 +20,7 @@ from symstat.results.folder import StoredResult
 
 _COLUMNS, _PANELS = 2, ("Average", "Difference", "Overlay", "Enlarged")
 _HEADING_INCHES, _ROW_INCHES = 0.55, 1.49
-_WIDE = 1.8
+_WIDE, _BRIGHTEST = 1.8, 0.8
 _BOX_PER_SIGMA = 7  # as classify sizes its boxes, so that the smoothing matches the feature
 
 
@@ -98,29 +98,37 @@ def _window(box: dict[str, float], size: int) -> tuple[float, float, float]:
     return x, y, size / side
 
 
-def _panels(average: np.ndarray, difference: np.ndarray, best: dict[str, float] | None) -> list[np.ndarray]:
-    size = len(average)
-    black, white = np.quantile(smoothed(average, 0.6), [0.02, 0.998])
-    grey = in_grey(smoothed(average, 0.6), black, white)
+def _smoothed_difference(difference: np.ndarray, best: dict[str, float] | None) -> tuple[np.ndarray, float]:
+    """Return it with the value that gets full contrast."""
+    size = len(difference)
     smooth = smoothed(difference, max(best["width"] / _BOX_PER_SIGMA, 1) if best else size / 40)
     middle = slice(size // 6, size - size // 6)  # the corners are masked to zero
     noise = 1.4826 * float(np.median(np.abs(smooth[middle, middle]))) + 1e-30
+    # Clustering makes blobs out of noise too, so those without a box do not get full contrast.
+    return smooth, max(4 * noise, np.abs(smooth).max()) if best else max(12 * noise, 2 * np.abs(smooth).max())
+
+
+def difference_strength(difference: np.ndarray, best: dict[str, float]) -> np.ndarray:
+    """Return how strongly each pixel is coloured, with the sign of the difference there."""
+    smooth, full = _smoothed_difference(difference, best)
+    return np.sign(smooth) * np.clip((np.abs(smooth) / full - 0.45) / 0.35, 0, 0.9)
+
+
+def _panels(average: np.ndarray, difference: np.ndarray, best: dict[str, float] | None) -> list[np.ndarray]:
+    size, (smooth, full) = len(average), _smoothed_difference(difference, best)
+    grey = in_grey(smoothed(average, 0.6), *np.quantile(smoothed(average, 0.6), [0.02, 0.998]))
     if best is None:
-        # Clustering makes blobs out of noise too, so they get neither colour nor full contrast.
-        full = max(12 * noise, 2 * np.abs(smooth).max())
         return [grey, in_grey(smooth, -full, full), grey, np.full_like(grey, 0.94)]
-    full = max(4 * noise, np.abs(smooth).max())
-    strength = np.sign(smooth) * np.clip((np.abs(smooth) / full - 0.45) / 0.35, 0, 0.9)
     x, y, zoom = _window(best, size)
     offsets = (np.arange(size) - (size - 1) / 2) / zoom
-    enlarged = smoothed(average, 0.8, x + offsets, y + offsets)
-    enlarged -= enlarged.min()
-    feature = enlarged[size // 2, size // 2]  # it sets the contrast, where a brighter shell beside it would dim it
+    enlarged, strength = smoothed(average, 0.8, x + offsets, y + offsets), difference_strength(difference, best)
+    # Nothing is as bright as white, against which the box of a known site is drawn.
+    enlarged = _BRIGHTEST * in_grey(enlarged, enlarged.min(), enlarged.max())
     return [
         grey,
         in_grey(smooth, -full, full),
         tinted(0.8 * grey, strength),
-        in_grey(enlarged, 0, np.clip(1.3 * feature, 0.55 * enlarged.max(), enlarged.max())),
+        tinted(enlarged, 0.35 * smoothed(strength, 0.6, x + offsets, y + offsets)),
     ]
 
 

@@ -8,7 +8,7 @@ from symstat import __version__
 from symstat.report.axes_words import axes_methods
 from symstat.report.presentation import presentation_of
 from symstat.report.set_words import set_methods
-from symstat.report.words import analysed_count, counted, frame_moved
+from symstat.report.words import analysed_count, counted
 
 REFERENCE = (
     "Zhang, Q., Bao, C., Lin, H. and Hu, M. Averaging Orientations with Molecular Symmetry in Cryo-EM. "
@@ -18,12 +18,12 @@ REFERENCE = (
 
 def methods(summary: dict[str, Any]) -> str:
     analysed = analysed_count(summary)
-    # A job that sought the symmetry, or had to move it, does not know what the refinement imposed.
-    unknown = "candidates" in summary or frame_moved(summary) or summary["job"] == "refine"
-    refined = "" if unknown else f"refined with {summary['symmetry']} symmetry "
+    # No job knows what the refinement imposed. One that sought the symmetry names it in its own sentences.
+    sought = "candidates" in summary or summary["job"] == "refine"
+    under = "" if sought else f"under {summary['symmetry']} symmetry "
     opening = (
-        f"{counted(analysed, 'particle')} {refined}"
-        f"{'was' if analysed == 1 else 'were'} analysed with symstat "
+        f"{counted(analysed, 'particle')} "
+        f"{'was' if analysed == 1 else 'were'} analysed {under}with symstat "
         f"{summary.get('symstat_version', __version__)}."
     )
     own = presentation_of(summary).methods(summary, summary["parameters"])

@@ -15,14 +15,14 @@ from typing import Any, Callable, Iterable
 import jinja2
 
 from symstat.errors import InputError
-from symstat.report.captions import figure_caption
+from symstat.report.captions import SCENE_TITLES, figure_caption, scene_caption
 from symstat.report.catalogue import SURFACES, draw_figure, figure_names, figure_title
+from symstat.report.meshes import scene_data
 from symstat.report.methods import REFERENCE, methods
 from symstat.report.pager import class_pages
 from symstat.report.presentation import presentation_of
-from symstat.report.ranking import CLASSES_PER_PAGE, class_entries
+from symstat.report.ranking import CLASSES_PER_PAGE, class_entries, clusters_by_evidence
 from symstat.report.subunit_tables import subunit_tables
-from symstat.report.surfaces import scene_data, scene_key
 from symstat.report.tables import (
     candidate_table,
     conformation_table,
@@ -38,12 +38,13 @@ from symstat.report.verdict import verdict
 from symstat.report.words import counted
 from symstat.results.folder import StoredResult
 from symstat.results.next_steps import read_steps
-from symstat.results.scene import scene_of
+from symstat.results.scene import scenes_of
 
 _TEMPLATES = Path(__file__).parent / "templates"
 _DPI = 100
+_MOST_TRIANGLES = 420_000  # of one scene, at 12 bytes each; further scenes get half as many
 # As PNG, these are large and slow to compress.
-_NOISY_FIGURES = ("gallery", "rounds", "slices", "projections", "maps", "conformations", "sections")
+_NOISY_FIGURES = ("gallery", "cluster", "rounds", "slices", "projections", "maps", "conformations", "sections")
 _IN_VERDICT = ("The axes of ", "The particles do not have the symmetry ")  # warnings that it would only repeat
 # Undecodable bytes of a file name arrive as lone surrogates, which UTF-8 cannot hold.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff]")
@@ -62,15 +63,17 @@ def render_page(result: StoredResult, map_figures: Callable[..., Iterable[Any]] 
     """Only the commands of the next steps name the result's folder."""
     summary = result.summary
     answer, *further = verdict(summary).splitlines()
-    source, script = ((_TEMPLATES / name).read_text(encoding="utf-8") for name in ("report.html", "report.js"))
+    source, scene_script, script = (
+        (_TEMPLATES / name).read_text(encoding="utf-8") for name in ("report.html", "scene.js", "report.js")
+    )
     in_3d = SURFACES in figure_names(result)
     drawings = [partial(_picture, result, name) for name in [*([SURFACES] * in_3d), *_shown_figures(result)]]
     made = map_figures(_made, [partial(_interactive_parts, result, in_3d), *drawings])  # the slowest first
-    scripts = [*([_plotly()] if in_3d else []), script]
+    scripts = [*([_plotly(), scene_script] if in_3d else []), script]
     template = jinja2.Template(
         source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    (data, key), *pictures = made
+    data, *pictures = made
     page = template.render(
         summary=summary,
         title=presentation_of(summary).title,
@@ -84,7 +87,7 @@ def render_page(result: StoredResult, map_figures: Callable[..., Iterable[Any]] 
         under_pictures={"candidates": candidate_table(summary), "conformations": conformation_table(summary)},
         pictures=pictures[in_3d:],
         still=pictures[0] if in_3d else None,
-        key=key,
+        figure_names=figure_names(result),
         data=data,
         class_count=len(class_entries(result)),
         steps=read_steps(result.folder),
@@ -110,12 +113,18 @@ def _made(part: Callable[[], Any]) -> Any:
     return part()
 
 
-def _interactive_parts(result: StoredResult, in_3d: bool) -> tuple[dict[str, Any], dict[str, str]]:
-    """What the page's script shows, and the key to the scene's colours."""
-    scene = scene_of(result) if in_3d else None
-    paged = "gallery" in _shown_figures(result) and len(class_entries(result)) > CLASSES_PER_PAGE
-    data = {"scene": scene and scene_data(scene), "pages": class_pages(result) if paged else []}
-    return data, scene_key(scene) if scene else {}
+def _interactive_parts(result: StoredResult, in_3d: bool) -> dict[str, Any]:
+    """What the page's script shows."""
+    scenes = [
+        {
+            **scene_data(scene, _MOST_TRIANGLES // (2 if number else 1)),
+            "title": SCENE_TITLES[name],
+            "caption": scene_caption(result.summary, name),
+        }
+        for number, (name, scene) in enumerate(scenes_of(result).items() if in_3d else ())
+    ]
+    several = len(class_entries(result)) > CLASSES_PER_PAGE or len(clusters_by_evidence(result)) > 1
+    return {"scenes": scenes, "pages": class_pages(result) if "gallery" in _shown_figures(result) and several else []}
 
 
 def _plotly() -> str:

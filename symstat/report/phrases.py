@@ -6,7 +6,7 @@ import shlex
 from typing import Any
 
 from symstat.io.cryosparc import explicit_symbol
-from symstat.report.words import frame_moved, p_value
+from symstat.report.words import fit_count, frame_moved, p_value
 
 CITATION = "Zhang, Bao, Lin and Hu (arXiv:2301.05426)"
 SPACES = {"direction": "viewing directions", "rotation": "orientations"}
@@ -28,7 +28,7 @@ PANELS = (
 )
 BOXES = (
     "Overlay: the strongest differences on the average, yellow for added density and blue for missing. Enlarged: the "
-    "average at the box."
+    "average at the box, faintly so coloured."
 )
 KNOWN_SITE = "The dashed box only marks where the site falls in that view, and is no evidence."
 SET_ASIDE = {
@@ -72,6 +72,12 @@ def without_limit(summary: dict[str, Any], thing: str) -> str:
 def poses_kept(summary: dict[str, Any], verb: str) -> str:
     """For a search that chose no mates."""
     return f"the poses {verb} {'only moved onto the symmetry axes' if frame_moved(summary) else 'left unchanged'}"
+
+
+def mates_given(summary: dict[str, Any]) -> str:
+    sure = summary.get("confident_particles")
+    count = "" if sure is None else f", {sure:,} of {fit_count(summary):,} with a probability of 0.9 or more"
+    return f"Each particle was then given its most probable mate{count}."
 
 
 def better_job(summary: dict[str, Any]) -> str:

@@ -61,3 +61,9 @@ def _evidence(entry: dict[str, Any]) -> tuple[float, ...]:
 def _clearness(centre: int, entry: dict[str, Any]) -> tuple[float, ...]:
     offsets = [math.hypot(box["x"] - centre, box["y"] - centre) for box in entry["highlights"]]
     return max(offsets, default=0) * math.sqrt(entry["size"]), entry["size"]
+
+
+def clusters_by_evidence(result: StoredResult) -> list[int]:
+    """The orientation clusters that have classes, in the order of their best ones."""
+    entries = class_entries(result)
+    return list(dict.fromkeys(entries[own]["cluster"] for own in gallery_classes(result) if "cluster" in entries[own]))

@@ -44,3 +44,9 @@ def class_images(result: StoredResult, name: str, numbers: Sequence[int]) -> np.
     """(len(numbers), S, S) images of a stack, by class number."""
     with mrcfile.mmap(result.folder / name, mode="r") as stack:
         return np.array(stack.data.reshape(-1, *stack.data.shape[-2:])[np.asarray(numbers) - 1])
+
+
+def symmetric_view(result: StoredResult, numbers: Sequence[int]) -> np.ndarray:
+    """The symmetric particle as these classes see it: their averages less their differences."""
+    averages, differences = (class_images(result, name, numbers) for name in ("classes.mrcs", "differences.mrcs"))
+    return (averages - differences).mean(axis=0)

@@ -6,6 +6,9 @@ from typing import Any
 
 from symstat.report.phrases import place_by_axis
 from symstat.report.words import counted, listed, p_value, percent
+from symstat.results.populations import counts_of
+
+_MOST_LISTED_COPIES = 8
 
 
 def sites_of(summary: dict[str, Any]) -> list[dict[str, Any]]:
@@ -126,3 +129,30 @@ def linkage_words(summary: dict[str, Any]) -> list[str]:
     if len(lines) < len(sites) * (len(sites) - 1) // 2:
         lines.append("A site on an axis belongs to no single subunit, so it is given no linkage.")
     return lines
+
+
+def result_sentences(summary: dict[str, Any]) -> list[str]:
+    """Return the populations, couplings and linkages, for the methods paragraph."""
+    sites, sentences = sites_of(summary), []
+    for number, own in enumerate(sites, 1):
+        where = f"At site {number}" if len(sites) > 1 else "At the site"
+        if own.get("motion"):
+            form = "could not be told from states" if own["form"] == "undecided" else "fitted better than states"
+            sentences.append(f"{where}, a motion with {counted(own['motion']['modes'], 'mode')} {form}.")
+            continue
+        shares = listed([percent(state["share"]) for state in own["states"]])
+        sentences.append(f"{where}, the states held {shares} of the subunits.")
+        if own["site"]["copies"] <= _MOST_LISTED_COPIES:
+            rows = [row for row in counts_of(own) if row.names[0] == 2]
+            values = listed([share_with_interval(row.share, row.low, row.high) for row in rows])
+            intervals = ", with 95% intervals in brackets" * (rows[0].low is not None)
+            sentences.append(f"Particles with 0 to {len(rows) - 1} subunits in state 2 made up {values}{intervals}.")
+        if found := own["coupling"]:
+            sentences.append(f"The coupling between neighbours was {_log_odds(found)}.")
+    for link in summary.get("linkages", ()):
+        sentences.append(f"The linkage of sites {link['sites'][0]} and {link['sites'][1]} was {_log_odds(link)}.")
+    return sentences
+
+
+def _log_odds(found: dict[str, float]) -> str:
+    return f"{found['log_odds']:+.2f} in log odds (95% interval {found['low']:+.2f} to {found['high']:+.2f})"

@@ -11,7 +11,7 @@ from symstat.options import Source, flag_of
 from symstat.report.axes_words import holding
 from symstat.report.phrases import place_by_axis
 from symstat.report.search_words import STARTS
-from symstat.report.words import FITS, kilodaltons, only_aligned, p_value, percent, tenths
+from symstat.report.words import FITS, frame_moved, kilodaltons, only_aligned, p_value, percent, tenths
 from symstat.results.populations import label_of
 
 _MOST_ROWS = 50
@@ -272,6 +272,10 @@ def parameter_table(summary: dict[str, Any]) -> TextTable:
     return TextTable("Parameters", ["Parameter", "Value", "Meaning"], rows, note)
 
 
+def _nothing_found(summary: dict[str, Any]) -> bool:
+    return summary.get("detected") is False or summary.get("verdict") in ("none", "variation")
+
+
 def file_table(summary: dict[str, Any]) -> TextTable:
     rows, contents = [], {**_FILES, **(_STATE_FILES if summary.get("states") else {})}
     if summary["job"] == "refine":
@@ -280,6 +284,9 @@ def file_table(summary: dict[str, Any]) -> TextTable:
         contents["particles.star"] = (
             "The particles, with poses on the standard axes of their symmetry. RELION reads it."
         )
+    elif _nothing_found(summary):
+        poses = "poses on the standard axes" if frame_moved(summary) else "poses as they came"
+        contents["particles.star"] = f"The particles, with their {poses}. RELION reads it."
     if summary.get("unfit_count"):
         contents["particles.star"] = f"{contents['particles.star'].rstrip('.')}. The unfit ones are in it too, marked."
     if summary.get("conformations"):

@@ -71,11 +71,15 @@ def describe_structure(
     peaks: list[Peak],
     part: OwnSymmetry | None,
     counts: np.ndarray,
+    presence: np.ndarray,
     confident: int,
     p_value: float,
     significance: float,
 ) -> StructureSummary:
-    """`counts` are the symmetric particles, and then each structure's. `p_value` is against the imposed group."""
+    """`counts` are the symmetric particles, and then each structure's. `presence` is each particle's probability of
+    having a structure. `p_value` is against the imposed group."""
+    # The prior's own total also has to fit the symmetric map, whose errors move it where the images are very clear.
+    shares = found.shares * (presence.mean(dtype=float) / found.shares.sum() if found.shares.sum() < 1 else 1)
     final, model = found.final, found.final.model
     true, rotation = as_point_group(model.group, found.subgroup)
     return StructureSummary(
@@ -90,10 +94,10 @@ def describe_structure(
         best_symmetry=as_point_group(model.group, model.copies.stabiliser)[0].symbol,
         true_axes=[AxisSummary(fold=fold, direction=(rotation.T @ axis).round(6) + 0.0) for axis, fold in true.axes],
         standard_rotation=rotation,
-        asymmetric_share=round(float(found.shares.sum()), 3),
+        asymmetric_share=round(float(shares.sum()), 3),
         structures=[
             {"number": number, "share": round(float(share), 3), "particles": int(counts[number])}
-            for number, share in enumerate(found.shares, 1)
+            for number, share in enumerate(shares, 1)
         ],
         regions=describe_regions(peaks, model.group),
         own_symmetry=None

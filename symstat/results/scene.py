@@ -14,7 +14,8 @@ GREY, MORE, LESS, VARYING = "#c8c8c8", "#ff9d00", "#1f77e0", "#b455d9"
 AXIS_COLOURS = {2: "#555555", 3: "#009e73"}
 OTHER_AXES = "#d62728"
 _BLUR_PIXELS, _BODY_BLUR_PIXELS = 1.0, 0.7
-_FRACTIONS, _USUAL_FRACTION = np.linspace(0.2, 0.8, 7), 0.4  # of the highest value
+CONTOURS = np.linspace(0.2, 0.8, 7)  # of the highest value
+_USUAL_STEP = 2
 _NOISE_SIGMAS = 5.0  # the first contour shown lies above what noise reaches
 _MOST_AXES, _MOST_DIRECTIONS = 16, 1500
 
@@ -55,7 +56,24 @@ class Scene:
 
 
 @lru_cache(maxsize=1)  # the page and its still picture both ask
+def scenes_of(result: StoredResult) -> dict[str, Scene]:
+    """Return the scenes to choose from, the most telling first.
+
+    A whole structure is best seen in its own map, and one small feature against the symmetric map.
+    """
+    scene, summary = scene_of(result), result.summary
+    if "asymmetric.mrc" not in summary["files"] or summary.get("fitting_symmetry") or summary.get("states"):
+        return {"particle": scene}
+    maps = {
+        name: replace(scene, panels={"": [_body(result, f"{name}.mrc", 1.0)]}, step=_USUAL_STEP)
+        for name in ("asymmetric", "symmetric")
+    }
+    whole = summary.get("verdict") == "ordered" and not summary.get("one_feature")
+    return {**maps, "difference": scene} if whole else {"difference": scene, **maps}
+
+
 def scene_of(result: StoredResult) -> Scene:
+    """Return the scene that shows what breaks the symmetry, if anything does."""
     summary, files, group = result.summary, result.summary["files"], result.group
     axes = [axis for axis in group.axes if len(group.axes) <= _MOST_AXES or axis[1] == group.axes[0][1]][:_MOST_AXES]
     if "preview.mrc" in files:
@@ -83,14 +101,14 @@ def _towards(position: np.ndarray) -> np.ndarray:
 def _body(result: StoredResult, file: str, opacity: float, blur_pixels: float = _BODY_BLUR_PIXELS) -> Surface:
     volume = ndimage.gaussian_filter(result.image(file), blur_pixels)
     peak = float(np.quantile(volume, 0.999))
-    levels = (_FRACTIONS if opacity == 1 else np.array([_USUAL_FRACTION])) * peak
+    levels = (CONTOURS if opacity == 1 else CONTOURS[[_USUAL_STEP]]) * peak
     return Surface("particle", file, volume, blur_pixels, 1, GREY, opacity, levels.tolist())
 
 
 def _signed(result: StoredResult, file: str) -> tuple[Surface, Surface, int]:
     """More density and less, on one scale, and the slider's place that hides the noise."""
     volume = ndimage.gaussian_filter(result.image(file), _BLUR_PIXELS)
-    levels, middle = _FRACTIONS * np.abs(volume).max(), (slice(len(volume) // 6, -len(volume) // 6),) * 3
+    levels, middle = CONTOURS * np.abs(volume).max(), (slice(len(volume) // 6, -len(volume) // 6),) * 3
     least = max(_NOISE_SIGMAS * 1.4826 * np.median(np.abs(volume[middle])), levels[2])
     more = Surface("more density", file, volume, _BLUR_PIXELS, 1, MORE, 1.0, levels.tolist())
     less = replace(more, name="less density", volume=-volume, sign=-1, colour=LESS)
@@ -145,5 +163,5 @@ def _panels(result: StoredResult) -> tuple[dict[str, list[Surface]], int]:
         }, 2
     if "variation.mrc" in files:
         varying = replace(_signed(result, "variation.mrc")[0], name="varies most", colour=VARYING)
-        return {"": [_body(result, "symmetric.mrc", 0.3), varying]}, len(_FRACTIONS) - 1
+        return {"": [_body(result, "symmetric.mrc", 0.3), varying]}, len(CONTOURS) - 1
     return {"": [_body(result, "symmetric.mrc", 1.0)]}, 2

@@ -217,17 +217,18 @@ class SymstatProtSubunitStates(StateJobProtocol):
         site = tuple(self.getAttributeValue(f"site{axis}") for axis in "XYZ")
         if 0 < site.count(None) < 3:
             raise InputError("--site needs x, y and z. Give all three, or none.")
+        masks = tuple(filter(None, map(self._volume_file, ("searchMask", "secondMask"))))
         return self._make(
             SubunitsOptions,
             **self._image_options(),
             **self._extract_options(),
             site_angstrom=None if None in site else site,
-            mask=self._volume_file("searchMask"),
+            mask=next(iter(masks), None),
             states=self.numberOfStates.get(),
             max_sites=self.maxSites.get(),
             keep_mates=bool(self.keepMates.get()),
             more_sites_angstrom=self._more_sites(),
-            more_masks=tuple(filter(None, [self._volume_file("secondMask")])),
+            more_masks=masks[1:],
             significance=self.significance.get(),
             counts=self._numbers("chosenCounts"),
             extract_states=self._numbers("extractStates") if self.extractImages.get() else None,

@@ -15,6 +15,8 @@ from pwem.objects import SetOfClasses2D
 from pwem.protocols import ProtUserSubSet
 
 from symstat.report import CLASSES_PER_PAGE, figure_names, gallery_classes
+from symstat.report.ranking import clusters_by_evidence
+from symstat.results.folder import StoredResult
 from symstat_plugin.viewers.figures import FigureWindow
 
 _ALL = "all"
@@ -43,6 +45,25 @@ def launch_subset(protocol: Any, class_numbers: Iterable[int]) -> ProtUserSubSet
     subset.inputObject.setExtended("outputClasses")
     project.launchProtocol(subset)
     return subset
+
+
+class ClusterWindow(FigureWindow):
+    """The classes of one orientation cluster, beside its symmetric view."""
+
+    def __init__(self, master: Any, result: StoredResult, run_name: str, cluster: int | None = None) -> None:
+        super().__init__(master, result, "cluster", run_name, cluster=cluster or clusters_by_evidence(result)[0])
+
+    def add_controls(self) -> None:
+        self.add_label(self.top, "Cluster")
+        numbers = [*map(str, sorted(clusters_by_evidence(self.result)))]
+        self.cluster_box = ttk.Combobox(self.top, state="readonly", width=5, values=numbers)
+        self.cluster_box.set(self.choices["cluster"])
+        self.cluster_box.pack(side="left")
+        self.cluster_box.bind("<<ComboboxSelected>>", self._chosen)
+
+    def _chosen(self, _event: Any) -> None:
+        self.choices["cluster"] = int(self.cluster_box.get())
+        self.redraw()
 
 
 class GalleryWindow(FigureWindow):
@@ -74,6 +95,8 @@ class GalleryWindow(FigureWindow):
         self.subset_button = self.add_button(self.bottom, "Make particle subset", self._make_subset)
         if "rounds" in figure_names(self.result):
             self.rounds_button = self.add_button(self.bottom, "Round by round", self._show_rounds)
+        if clusters:
+            self.cluster_button = self.add_button(self.bottom, "Whole cluster", self._show_cluster)
         self.status = self.add_label(self.bottom)
         self.canvas.mpl_connect("button_press_event", self._clicked)
 
@@ -129,6 +152,9 @@ class GalleryWindow(FigureWindow):
         """Of the selected classes, or else of the first on this page."""
         numbers = [number for number in gallery_classes(self.result) if number in self.selected] or list(self._frames)
         FigureWindow(self, self.result, "rounds", self.run_name, classes=numbers[:_MOST_ROUNDS_ROWS])
+
+    def _show_cluster(self) -> None:
+        ClusterWindow(self, self.result, self.run_name, self.choices["cluster"])
 
     def _make_subset(self) -> None:
         if self.protocol_run.getProject().openedAsReadOnly():

@@ -130,10 +130,12 @@ class ResultViewer(ProtocolViewer):
 
     def _figure(self, name: str) -> list[Any]:
         from symstat_plugin.viewers.figures import FigureWindow
-        from symstat_plugin.viewers.gallery import GalleryWindow
+        from symstat_plugin.viewers.gallery import ClusterWindow, GalleryWindow
 
         if name == "gallery":
             GalleryWindow(self.getTkRoot(), self.protocol)
+        elif name == "cluster":
+            ClusterWindow(self.getTkRoot(), self.protocol.stored_result(), self.protocol.getRunName())
         else:
             FigureWindow(self.getTkRoot(), self.protocol.stored_result(), name, self.protocol.getRunName())
         return []

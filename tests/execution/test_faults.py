@@ -60,7 +60,7 @@ def test_threads_change_nothing(simulated, unbroken, tmp_path, job):
         ("classify", ["read-0", "classes-0"]),
         ("locate", ["symmetric-1", "site-1"]),
         ("relax", ["search", "final"]),
-        ("subunits", ["search", "census"]),
+        ("subunits", ["search", "site-1-census"]),
         ("refine", ["map1-first-mates", "map1-round-1"]),
     ],
 )

@@ -38,7 +38,7 @@ def test_real_apoferritin_has_neighbours_and_no_feature(tmp_path):
     star = DATA / "experimental" / "apoferritin" / "particles.star"
     located, classes = (known.run(job, star, tmp_path / job, "--sym", "O") for job in ("locate", "classify"))
     assert not located["detected"] and located["detection_limit_kda"] < 20 and boxes(classes) == 0
-    assert [summary["doubts"][0]["cause"] for summary in (located, classes)] == ["neighbours"] * 2
+    assert located["crowded"] and all(doubt["cause"] == "neighbours" for doubt in located["doubts"] + classes["doubts"])
 
 
 @needs("experimental/apoferritin")

@@ -105,9 +105,9 @@ def test_phase_shifts_in_radians_are_named(case, tmp_path, shifts, warned):
 
 
 def test_an_option_that_is_given_twice_is_never_dropped_in_silence(case, capsys):
-    site = ["--site", "1", "2", "3"]
-    assert main(["subunits", str(case.star), "--sym", "C4", "--out", "unused", *site, *site[:3], "4"]) == 2
-    assert "--site is given twice" in capsys.readouterr().err
+    radii = ["--radii", "10", "90", "--radii", "10", "80"]
+    assert main(["locate", str(case.star), "--sym", "C4", "--out", "unused", *radii]) == 2
+    assert "--radii is given twice" in capsys.readouterr().err
     assert main(["stats", str(case.star), "--sym", "C4", "--sym", "C2", "--method", "local", "--json"]) == 0
     printed = capsys.readouterr()
     assert json.loads(printed.out)["symmetry"] == "C2" and "--sym is given twice" in printed.err

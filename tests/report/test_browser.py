@@ -14,6 +14,7 @@ from PIL import Image
 
 from symstat.cli import main
 from symstat.report import write_report
+from symstat.report.methods import methods
 from symstat.results.folder import StoredResult
 
 MARKUP = "<img src=x onerror=alert(1)><!--;close all"
@@ -77,7 +78,8 @@ def test_the_view_draws_and_turns_and_links_and_downloads_work(run, browser, job
     browser.drag(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2, 120)
     browser.until(lambda: np.abs(view(browser)[1] - before).mean() > 0.3)
     if job in ("locate", "relax", "subunits"):
-        triangles = "document.querySelector('#turnable > div').data[1].i.length"
+        set_control(browser, "map", "Difference") if job == "relax" else None
+        before, triangles = view(browser)[1], "document.querySelector('#turnable > div').data[1].i.length"
         many = browser.value(triangles)
         browser.value("contour.value = 0; contour.dispatchEvent(new Event('input'))")
         assert browser.until(f"{triangles} > {many}") and (np.ptp(before, axis=2) > 100).mean() > 0.001
@@ -151,3 +153,149 @@ def test_a_motion_plays_and_pauses(run, browser, monkeypatch):
     browser.value("play.click()")
     assert browser.until("frame.value >= 3") and browser.value("(play.click(), play.textContent)") == "Play"
     assert browser.until(lambda: browser.value(corners) != first) and browser.errors == []
+
+
+CAMERAS = "[...turnable.children].map(view => Object.values(view.layout.scene.camera.eye))"
+LAYERS = "turnable.firstChild.data.map(trace => trace.name)"
+
+
+def set_control(browser, name, value, event="change"):
+    browser.value(f"(own => (own.value = {value!r}, own.dispatchEvent(new Event({event!r}))))(byId({name!r}))")
+
+
+def middle_of(browser):
+    box = view(browser)[0]
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+
+@needs_chromium
+def test_a_structure_is_shown_as_its_own_map_and_the_key_hides_layers(run, browser):
+    browser.open(run("relax", "structure").folder / "report.html", 1100, 1000)
+    corners = "turnable.firstChild.data[0].x.join()"
+    assert browser.value("map.value") == "Without symmetry" and "more density" not in browser.value(LAYERS)
+    relaxed = browser.value(corners)
+    set_control(browser, "map", "With symmetry")
+    assert browser.value(corners) != relaxed and "symmetric average" in browser.value("byId('view-caption').innerText")
+    set_control(browser, "map", "Difference")
+    for shown in (False, True):
+        browser.value("[...key.children].find(entry => entry.textContent == 'more density').click()")
+        assert ("more density" in browser.value(LAYERS)) == shown and "particle" in browser.value(LAYERS)
+    assert browser.errors == []
+
+
+@needs_chromium
+def test_the_view_keeps_its_turn_and_zoom_and_saves_what_is_on_screen(run, browser):
+    browser.open(run("subunits", "states").folder / "report.html", 1100, 1000)
+    first, (x, y) = np.array(browser.value(CAMERAS)), middle_of(browser)
+    browser.wheel(x, y, -100)
+    browser.until(lambda: np.linalg.norm(browser.value(CAMERAS)) < 0.95 * np.linalg.norm(first))
+    zoomed = browser.value(CAMERAS)
+    set_control(browser, "contour", 1, "input")
+    assert browser.value(CAMERAS) == zoomed == zoomed[::-1] and browser.value("level.innerText") == "0.3 of the peak"
+
+    before = view(browser)[1]
+    browser.drag(x, y, 120)
+    browser.until(lambda: np.abs(view(browser)[1] - before).mean() > 0.3)
+    shutil.rmtree(browser.downloads, ignore_errors=True)
+    browser.value("byId('save-view').click()")
+    browser.until((browser.downloads / "view1.png").exists)
+    saved = np.asarray(Image.open(browser.downloads / "view1.png").convert("RGB").resize(before.shape[1::-1]), float)
+    assert np.abs(saved - view(browser)[1]).mean() < np.abs(saved - before).mean() / 2
+    browser.value("byId('reset-view').click()")
+    assert np.allclose(browser.value(CAMERAS), first) and browser.errors == []
+
+
+@needs_chromium
+def test_the_wheel_beside_the_model_scrolls_the_page(run, browser):
+    browser.open(run("locate", "feature").folder / "report.html", 1100, 1000)
+    first, (x, y) = browser.value(CAMERAS), middle_of(browser)
+    browser.wheel(x - 400, y, 100)
+    assert browser.until("scrollY > 50") and browser.value(CAMERAS) == first
+
+
+@needs_chromium
+def test_the_keyboard_reaches_the_view_and_the_commands(run, browser):
+    browser.open(run("locate", "feature").folder / "report.html", 1100, 1000)
+    first = np.array(browser.value(CAMERAS)[0])
+
+    def tab_to(selector):
+        for _ in range(30):
+            browser.press("Tab", 9)
+            if browser.value(f"document.activeElement.matches({selector!r})"):
+                return True
+        return False
+
+    assert tab_to("#turnable")
+    for key in ("ArrowLeft", "+"):
+        browser.press(key)
+    eye = np.array(browser.value(CAMERAS)[0])
+    assert np.linalg.norm(eye) < np.linalg.norm(first) and np.linalg.norm(np.cross(eye, first)) > 0.1
+    assert tab_to("pre") and tab_to(".copy")
+    browser.value("document.activeElement.click()")
+    browser.until("document.activeElement.textContent == 'Copied'")
+    browser.value("(own => (document.body.append(own), own.focus()))(document.createElement('textarea'))")
+    browser.call("Input.dispatchKeyEvent", type="keyDown", key="v", commands=["paste"])
+    assert browser.until("document.activeElement.value") == browser.value("document.querySelector('pre').textContent")
+
+
+@needs_chromium
+def test_a_cluster_can_be_chosen_and_the_controls_match_the_pictures_after_going_back(results, browser):
+    result = results.classify()
+    write_report(result)
+    labels = "[...document.querySelectorAll('.label, .title')].map(own => own.textContent)"
+    browser.open(result.folder / "report.html")
+    set_control(browser, "cluster", 1)
+    title, *classes = browser.value(labels)
+    assert title == "Cluster 1: symmetric view" and len(classes) == 12
+    assert all(own.endswith("cluster 1") for own in classes) and browser.value("page.value") == "2"
+
+    browser.value("[...document.querySelectorAll('#files a')].find(link => link.text == 'summary.json').click()")
+    assert browser.until("location.pathname.endsWith('summary.json') && document.body.innerText.includes('classify')")
+    browser.value("history.back()")
+    browser.until("document.readyState == 'complete' && document.body.dataset.scene")
+    chosen, page = browser.value("[byId('cluster').value, page.value]")
+    assert browser.value(labels)[0].startswith(f"Cluster {chosen}") and page == {"1": "2", "2": "1"}[chosen]
+
+
+@needs_chromium
+def test_print_has_the_still_picture_and_the_contents_come_first(run, browser):
+    browser.open(run("locate", "feature").folder / "report.html")
+    assert browser.value("document.querySelector('nav').offsetTop < turnable.offsetTop && !still.offsetHeight")
+    assert "surfaces" in browser.value("byId('figure-names').innerText")
+    browser.call("Emulation.setEmulatedMedia", media="print")
+    heights = browser.value("[still.offsetHeight, turnable.offsetHeight]")
+    browser.call("Emulation.setEmulatedMedia", media="")
+    assert heights[0] > 300 and heights[1] == 0
+
+
+@needs_chromium
+@pytest.mark.parametrize("job", ["explore", "locate", "relax", "subunits"])
+def test_a_page_that_found_nothing_has_no_words_of_a_finding(run, browser, job):
+    browser.open(run(job, "none").folder / "report.html")
+    text = browser.value("document.body.innerText")
+    assert not re.findall(r"assigned poses|differs most|pose moved|dashed box|most probable mate|refined with", text)
+
+
+def test_the_methods_hold_the_results(run):
+    for job, kind, key in (("locate", "feature", "confident_particles"), ("relax", "structure", "confident_particles")):
+        summary = run(job, kind).summary
+        assert f"{summary[key]} of 600 with a probability" in methods(summary)
+    summary = run("subunits", "states").summary
+    assert f"subunits in state 2 made up {summary['states'][1]['counts'][0]:.1%} (" in methods(summary)
+
+
+def test_surfaces_are_saved_for_print_from_any_side_and_at_any_contour(run, tmp_path, capsys):
+    folder = str(run("relax", "structure").folder)
+
+    def covered(*flags):
+        assert main(["figure", folder, "surfaces", *flags, "--overwrite", "--out", str(tmp_path / "map.png")]) == 0
+        red, _, blue = np.asarray(Image.open(tmp_path / "map.png").convert("RGB"), int)[:1300].T
+        return (red == blue) & (red < 240)
+
+    above = covered("--view", "z", "--contour", "0.2")
+    assert len(above) == 3000 and covered("--view", "z", "--contour", "0.8").sum() < 0.9 * above.sum()
+    assert (covered("--view=-90,90", "--contour", "0.2") == above).all()
+    assert (covered("--view", "x", "--contour", "0.2") != above).sum() > 0.02 * above.sum()
+    for flags, cause in (("--view up", "azimuth"), ("--contour 2", "between 0 and 1"), ("--map none", "no map")):
+        assert main(["figure", folder, "surfaces", *flags.split(), "--out", str(tmp_path / "no.png")]) == 2
+        assert cause in capsys.readouterr().err

@@ -177,6 +177,7 @@ def test_subset_and_union_lead_back_to_our_protocols(clustered):
 
 def test_relaxed_particles_also_come_in_the_standard_frame(relaxed):
     assert "relaxed to C2" in relaxed.summary()[0]
+    assert relaxed.stored_result().summary["asymmetric_share"] > 0.6  # the feature lies beyond the particle's outline
     for output, name in (
         (relaxed.outputParticles, "particles.star"),
         (relaxed.outputStandardParticles, "standard.star"),

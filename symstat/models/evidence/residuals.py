@@ -24,13 +24,15 @@ class Known(Protocol):
 
 @dataclass(frozen=True)
 class Residuals:
-    """Reads whitened residuals, less what is already known to be in them."""
+    """Reads whitened residuals, less what is already known to be in them. If the particles are in distinct
+    `conformations`, that has the number of each row's."""
 
     images: Reader[Whitened]
     group: PointGroup
     symmetric: Projector
     surroundings: Surroundings
     known: tuple[Known, ...] = ()
+    conformations: np.ndarray | None = None
 
     @staticmethod
     def surveyed(

@@ -19,9 +19,9 @@ from symstat.models.priors.census import Census, take_census
 from symstat.models.priors.potts import FINAL_SWEEPS, Potts, moments_of, state_probabilities
 from symstat.models.priors.states import States
 from symstat.models.scheduling import Scheduler
+from symstat.models.search.still import vary
 
 COUNTED_BYTES, _MOST_COUNTED = 250_000_000, 40000  # of the overlaps in memory; particles
-_STILL_EXCESS = 0.25  # of the variance in the conformation that varies most
 
 
 @dataclass(frozen=True)
@@ -61,14 +61,9 @@ def counted_particles(model: Model) -> int:
 
 
 def varying(run: Scheduler, source: Residuals, final: Final, samples: list[list[Task]]) -> np.ndarray:
-    """Say for each sample of particles whether its subunits differ about as much as those of the one that does most."""
-
-    def excesses() -> np.ndarray:
-        found = [joined(run.map(partial(evidence_of, source, final, True), tasks)) for tasks in samples]
-        return np.array([np.mean(own.scores**2 / own.norms) - 1 for own in found])
-
-    excess = run.checkpoint("varying", excesses)
-    return excess >= min(_STILL_EXCESS * excess.max(), excess.max())
+    """Say for each sample of tasks whether the subunits of its particles differ."""
+    found = (joined(run.map(partial(evidence_of, source, final, True), tasks)) for tasks in samples)
+    return run.checkpoint("varying", partial(vary, found))
 
 
 def fit_census(run: Scheduler, source: Residuals, final: Final, tasks: list[Task]) -> Census:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +53,15 @@ class PartImages:
         fitted, rated = parts.fitting[:_MOST_FITTED], parts.choosing[:_MOST_RATED]
         self.source, self.parts, self.both = source, parts, Binned(run, source, np.concatenate([fitted, rated]))
         self.fitting, self.choosing = self.both.part(fitted), self.both.part(rated)
+
+    def among(self, kept: np.ndarray) -> PartImages:
+        """Return the same images, but only of the rows that are `kept`."""
+        some, parts = copy(self), self.parts
+        some.parts = Parts(*(rows[kept[rows]] for rows in (parts.fitting, parts.choosing, parts.testing)))
+        some.both, some.fitting, some.choosing = (
+            own.part(own.rows[kept[own.rows]]) for own in (self.both, self.fitting, self.choosing)
+        )
+        return some
 
     def converged(self, model: Model, label: str) -> Rated:
         """Fit a model for as long as the second part says that it grows. A map that blends neighbouring copies takes

@@ -18,6 +18,7 @@ from symstat.models.search.parts import PartImages
 from symstat.models.search.request import Request
 from symstat.models.search.scan import Scan
 from symstat.models.search.starts import Starts
+from symstat.models.search.still import without_still_conformations
 from symstat.models.search.table import BLOB, COARSE, Plan, Row, best_of_kind, best_row, plans
 from symstat.models.testing.held_out import HeldOutTest
 from symstat.models.testing.judgement import NEIGHBOURS, VARIATION, Judgement
@@ -197,7 +198,8 @@ class _Search:
         judgement, significance = winner.judgement, self._request.significance
         if judgement.guarded_p_value >= significance or not (judgement.order_shown or self._moves(row, judgement)):
             return winner
-        form = FormSearch(self._test.run, self._images, row.rated, self._request.seed).find(self._request.states)
+        images, rated = without_still_conformations(self._images, row.rated)
+        form = FormSearch(self._test.run, images, rated, self._request.seed).find(self._request.states)
         if form.name == MOTION_FORM and self._moves(row, judgement):
             judgement = replace(judgement, p_value=judgement.guarded_p_value, cause="")
         elif form.name == MOTION_FORM:

@@ -14,7 +14,7 @@ from symstat.report.phrases import (
     resolution_used,
 )
 from symstat.report.presentation import Presentation
-from symstat.report.words import counted
+from symstat.report.words import counted, span
 
 
 def _verdict(summary: dict[str, Any]) -> str:
@@ -44,6 +44,7 @@ def _verdict(summary: dict[str, Any]) -> str:
 
 def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
     total, used = len(summary["clusters"]), len({entry["cluster"] for entry in summary["classes"]})
+    sizes = [entry["size"] for entry in summary["classes"]]
     if parameters["keep_clusters"]:
         views = f"Following {CITATION}, they were taken in {counted(total, 'given cluster')} of viewing directions."
     else:
@@ -64,6 +65,8 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         "cluster's residual images, which uses no class labels, favoured a localised feature over noise.",
         *(["Held-out tests over all views also had to confirm a feature."] if "doubts" in summary else []),
         *([] if parameters["no_subtract"] else ["In clusters that passed it, contrast was stretched for K-means."]),
+        f"The classes held {span(f'{min(sizes):,}', f'{max(sizes):,}')} particles each, and "
+        f"{sum(bool(own['highlights']) for own in summary['classes']):,} of {len(sizes):,} were highlighted.",
     ]
 
 
@@ -85,6 +88,19 @@ def _gallery_caption(summary: dict[str, Any]) -> str:
     )
 
 
+def _captions(summary: dict[str, Any]) -> dict[str, str]:
+    boxes = (
+        "A red box marks a feature that noise does not explain, yellow for added density and blue for missing."
+        if _boxed(summary)
+        else "They differ by no more than sorting makes out of noise."
+    )
+    return {
+        "gallery": _gallery_caption(summary),
+        "cluster": "The particles of one cluster are all seen from the same side. The first picture is the symmetric "
+        f"map from that side, and the others are the classes, each with its number of particles. {boxes}",
+    }
+
+
 _EXPLANATION = (
     f"{AVERAGED_AWAY} Here the particles were grouped by view, and then sorted by what each has over the symmetric map."
 )
@@ -92,9 +108,9 @@ PRESENTATION = Presentation(
     "Asymmetric features in class averages",
     _verdict,
     _methods,
-    figures=lambda _: ["gallery", "rounds", "unit", "sphere"],
+    figures=lambda _: ["cluster", "gallery", "rounds", "unit", "sphere"],
     off_page=lambda summary: ["sphere"] if _boxed(summary) else ["sphere", "rounds"],
-    captions=lambda summary: {"gallery": _gallery_caption(summary)},
+    captions=_captions,
     explanation=lambda _: _EXPLANATION,
     under_wrong_symmetry="Do not trust any box in these classes",
     boxes_are_evidence=True,

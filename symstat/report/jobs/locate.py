@@ -12,6 +12,7 @@ from symstat.report.phrases import (
     before_search,
     better_job,
     doubts,
+    mates_given,
     place_by_axis,
     poses_kept,
     resolution_used,
@@ -132,7 +133,8 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         sentences.append("Further sites were searched for and tested alike, after subtracting those already found.")
     return [
         *sentences,
-        "Each particle was then given its most probable mate.",
+        *(f"Site {site['number']} held {_site(site)}" for site in summary["sites"]),
+        mates_given(summary),
         "Each half map is the symmetric map plus a reconstruction without symmetry of that half's residual images, "
         "with mates chosen by that half's own fit. The two share the symmetric map, so their FSC is not a "
         "gold-standard one.",
@@ -172,5 +174,5 @@ PRESENTATION = Presentation(
     _figures,
     off_page=lambda summary: ["unit"] if summary["detected"] else ["sites", "sphere"],
     explanation=_explanation,
-    captions=lambda _: {"gallery": _GALLERY},
+    captions=lambda summary: {"gallery": _GALLERY} if summary["detected"] else {},
 )

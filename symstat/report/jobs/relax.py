@@ -11,6 +11,7 @@ from symstat.report.phrases import (
     SET_ASIDE,
     before_search,
     better_job,
+    mates_given,
     place_by_axis,
     poses_kept,
     resolution_used,
@@ -18,7 +19,7 @@ from symstat.report.phrases import (
 )
 from symstat.report.presentation import Presentation
 from symstat.report.search_words import ladder_words, search_methods
-from symstat.report.words import counted, fit_count, fit_file, kilodaltons, p_value, percent, tenths
+from symstat.report.words import counted, fit_count, fit_file, kilodaltons, listed, p_value, percent, tenths
 
 _STARTS = {
     "spectral": "the leading component of the residuals' covariance",
@@ -122,10 +123,19 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         f"The largest subgroup that predicted unseen particles as well was {summary['best_symmetry']}.",
         *(["Each kind of subgroup was then tested against the map without symmetry."] if "ladder" in summary else []),
         *([f"The symmetry was relaxed to {summary['true_symmetry']}."] if parameters["to"] else []),
-        "Each particle was then given its most probable mate.",
+        *_results(summary),
         "Each half map was reconstructed from that half's own images, with mates from a fit to that half alone"
         + (f" that started from the joint map at {shared:.0f} Å." if shared else "."),
         "The halves were not refined apart, so their FSC is not a gold-standard one.",
+    ]
+
+
+def _results(summary: dict[str, Any]) -> list[str]:
+    shares = [percent(own["share"]) for own in summary["structures"]]
+    return [
+        f"{counted(len(shares), 'structure')} of {summary['true_symmetry']} symmetry accounted for {listed(shares)} of "
+        "the particles.",
+        mates_given(summary),
     ]
 
 
@@ -136,6 +146,8 @@ def _figures(summary: dict[str, Any]) -> list[str]:
 
 
 def _captions(summary: dict[str, Any]) -> dict[str, str]:
+    if summary["verdict"] != "ordered":
+        return {}
     maps = (
         "Left: the map with symmetry imposed. Middle: the map from the assigned poses. Right: their difference, yellow "
         "for more density and blue for less. The red circle marks the region that differs most."

@@ -14,7 +14,7 @@ from symstat.report.phrases import (
 )
 from symstat.report.presentation import Presentation
 from symstat.report.search_words import search_methods
-from symstat.report.subunit_words import details, finding, linkage_words, sites_of
+from symstat.report.subunit_words import details, finding, linkage_words, result_sentences, sites_of
 from symstat.report.words import counted, kilodaltons, p_value, tenths
 
 _AVERAGED = "A refinement with symmetry averages all subunits, whatever state each is in."
@@ -99,7 +99,7 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         )
     if any(own.get("motion") for own in sites):
         sentences.append("Each moving subunit was given its expected place along the path.")
-    return sentences
+    return [*sentences, *([] if summary.get("better_job") else result_sentences(summary))]
 
 
 def _figures(summary: dict[str, Any]) -> list[str]:
