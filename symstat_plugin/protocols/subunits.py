@@ -217,17 +217,18 @@ class SymstatProtSubunitStates(StateJobProtocol):
         site = tuple(self.getAttributeValue(f"site{axis}") for axis in "XYZ")
         if 0 < site.count(None) < 3:
             raise InputError("--site needs x, y and z. Give all three, or none.")
+        sites = (*([] if None in site else [site]), *self._more_sites())
         masks = tuple(filter(None, map(self._volume_file, ("searchMask", "secondMask"))))
         return self._make(
             SubunitsOptions,
             **self._image_options(),
             **self._extract_options(),
-            site_angstrom=None if None in site else site,
+            site_angstrom=next(iter(sites), None),
             mask=next(iter(masks), None),
             states=self.numberOfStates.get(),
             max_sites=self.maxSites.get(),
             keep_mates=bool(self.keepMates.get()),
-            more_sites_angstrom=self._more_sites(),
+            more_sites_angstrom=sites[1:],
             more_masks=masks[1:],
             significance=self.significance.get(),
             counts=self._numbers("chosenCounts"),

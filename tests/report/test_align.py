@@ -52,7 +52,7 @@ def test_the_page_has_the_candidates_both_maps_and_their_files(results):
     shown = ["answer", "view", "candidates", "candidates-table", "maps", "unit", "parameters", "methods", "files"]
     assert re.findall(r'<section id="([^"]+)"', page) == shown and "<b>run" not in page
     for cell in ("holds roughly", "0.55 ± 0.02", "0.600, 0.000, 0.800", "C3 (automatic)", "map.mrc", "c1.mrc"):
-        assert f"<td>{cell}</td>" in html.unescape(page)
+        assert f">{cell}</{'a' if '.mrc' in cell else 'td'}>" in html.unescape(page)
     assert [bar.get_width() for bar in draw_figure(result, "candidates").axes[0].patches] == [0.99, 0.55, 0.2]
     write_view(result)
     assert re.findall(r"^open (\S+\.mrc)", (result.folder / SCRIPT).read_text(), re.MULTILINE) == ["map.mrc", "c1.mrc"]

@@ -244,7 +244,7 @@ def test_a_cluster_can_be_chosen_and_the_controls_match_the_pictures_after_going
     write_report(result)
     labels = "[...document.querySelectorAll('.label, .title')].map(own => own.textContent)"
     browser.open(result.folder / "report.html")
-    set_control(browser, "cluster", 1)
+    set_control(browser, "cluster-choice", 1)
     title, *classes = browser.value(labels)
     assert title == "Cluster 1: symmetric view" and len(classes) == 12
     assert all(own.endswith("cluster 1") for own in classes) and browser.value("page.value") == "2"
@@ -253,7 +253,7 @@ def test_a_cluster_can_be_chosen_and_the_controls_match_the_pictures_after_going
     assert browser.until("location.pathname.endsWith('summary.json') && document.body.innerText.includes('classify')")
     browser.value("history.back()")
     browser.until("document.readyState == 'complete' && document.body.dataset.scene")
-    chosen, page = browser.value("[byId('cluster').value, page.value]")
+    chosen, page = browser.value("[byId('cluster-choice').value, page.value]")
     assert browser.value(labels)[0].startswith(f"Cluster {chosen}") and page == {"1": "2", "2": "1"}[chosen]
 
 

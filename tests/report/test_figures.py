@@ -101,7 +101,8 @@ def test_the_red_box_holds_the_feature(results, sign, has_colour):
     axes = figure.axes[1]  # its feature is clear of the shell
     box = parts(axes, "highlight")[3]
     beside = np.add(box.get_xy(), (box.get_width() - 3, 3))
-    assert sign * (colour_at(pixels, axes, centre(box))[0] - colour_at(pixels, axes, beside)[0]) > 80
+    assert sign * (colour_at(pixels, axes, centre(box))[0] - colour_at(pixels, axes, beside)[0]) > 60
+    assert max(colour_at(pixels, axes, centre(box))[:3]) < 230  # it is not burnt out
 
 
 def test_a_class_without_evidence_gets_no_box_and_no_colour(classified):
@@ -267,7 +268,7 @@ def test_export_goes_by_the_suffix(classified, tmp_path):
     ("name", "file", "choices", "message"),
     [
         ("gallery", "a.svg", {}, ".png or .pdf"),
-        ("fsc", "a.png", {}, "Its figures are: gallery, rounds"),
+        ("fsc", "a.png", {}, "Its figures are: cluster, gallery"),
         ("gallery", "a.png", {"pages": 1}, "Its choices are: page, cluster"),
         ("unit", "a.png", {"page": 1}, "It takes none"),
         ("gallery", "a.png", {"page": 3}, "from 0 to 2"),

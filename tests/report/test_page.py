@@ -57,7 +57,7 @@ def test_the_answer_comes_first_and_the_page_stands_alone(results):
     text = html.unescape(page)
     for expected in (verdict(result.summary), methods(result.summary), "Look out.", "damaged image: 2 particles"):
         assert expected in text
-    assert set(re.findall(r'(?:src|href)="([^#][^/"]*)', page.partition("<script")[0])) == {"data:image"}
+    assert set(re.findall(r'(?:src|href)="([^#][^/"]*)', page.partition("<script")[0])) == {"data:image", "."}
     assert result.folder.name not in page
 
 
@@ -86,7 +86,7 @@ def test_chromium_shows_the_pictures_and_keeps_markup_as_text(results, tmp_path)
     write_report(result)
     seen, shown = in_chromium(result.folder, tmp_path), name.replace("\udcff", "\ufffd")
     assert seen["input"] == shown and seen["title"].endswith(shown) and seen["cells"].count(shown) == 2
-    assert seen["warnings"] == [MARKUP] and seen["scripts"] == 3  # plotly, the data, and our own
+    assert seen["warnings"] == [MARKUP] and seen["scripts"] == 4  # plotly, the data, and our two
     assert seen["first"].startswith(verdict(result.summary).splitlines()[0]) and "75% within 5°" in seen["first"]
     assert seen["widths"] == [1000] * 5
     assert seen["overflow"] == 0

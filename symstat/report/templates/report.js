@@ -20,7 +20,7 @@ for (const button of document.querySelectorAll("button.copy")) {
 }
 
 function showClasses(pages) {
-  const [choice, cluster, cells] = [byId("page"), byId("cluster"), byId("cells")];
+  const [choice, cluster, cells] = [byId("page"), byId("cluster-choice"), byId("cells")];
   const add = (parent, name) => Object.assign(parent.appendChild(document.createElement("div")), { className: name });
   const show = (number) => {
     choice.value = number = Math.min(Math.max(Math.round(number) || 1, 1), pages.length);
