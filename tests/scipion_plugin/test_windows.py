@@ -104,6 +104,14 @@ def test_the_gallery_pages_filters_and_makes_a_subset(screen, classified, projec
     chosen = [ranked[3], ranked[CLASSES_PER_PAGE]]
     window.rounds_button.invoke()
     assert newest_window(window).choices == {"classes": chosen}
+    window.cluster_button.invoke()
+    together = newest_window(window)
+    assert together.choices == {"cluster": 4}
+    together.cluster_box.set("1")
+    together.cluster_box.event_generate("<<ComboboxSelected>>")
+    together.update()
+    gids = [axes.get_gid() for axes in together.figure.axes]
+    assert gids == ["symmetric", *(f"class-{number}" for number in gallery_classes(result, 1))]
 
     window.subset_button.invoke()
     subset = max(project.getRuns(refresh=True), key=lambda run: run.getObjId())
