@@ -65,11 +65,11 @@ def classify(
         wanted, others = (np.flatnonzero(np.isin(views.labels, chosen, invert=flag)) for flag in (False, True))
         for_map = sample_of(others, map_sample_size(group, len(particles)), options.seed)
         prepared = prepare(work, framed, stacks, grid, options, wanted=np.union1d(wanted, for_map))
-        class_size = _class_size(prepared)
+        class_size = _class_size(work, prepared)
     else:  # the number of clusters follows from the signal
         fit_to_budget(work, len(particles), grid)
         prepared = prepare(work, framed, stacks, grid, options)
-        class_size = _class_size(prepared)
+        class_size = _class_size(work, prepared)
         room = len(particles) // (class_size * (options.classes or _LEAST_CLASSES))
         views = _orientation_clusters(
             work, particles, group, options, max(min(usual_cluster_count(len(particles), group), room), 1)
@@ -162,8 +162,9 @@ def classify(
     return result
 
 
-def _class_size(prepared: Prepared) -> int:
-    return suited_class_size(prepared.residuals(None), prepared.consensus.model.projector, prepared.images.rows)
+def _class_size(work: Workspace, prepared: Prepared) -> int:
+    images, symmetric = prepared.residuals(None), prepared.consensus.model.projector
+    return work.checkpoint("class-size", partial(suited_class_size, images, symmetric, prepared.images.rows))
 
 
 def _planned(

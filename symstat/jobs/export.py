@@ -21,10 +21,12 @@ def cluster_views(
     work: Workspace, source: Residuals, rows: np.ndarray, poses: np.ndarray, count: int | None, seed: int
 ) -> Views:
     """Group the rows by their assigned `poses`."""
-    count = min(
-        count or suited_view_count(len(rows), suited_class_size(source.images, source.symmetric, rows)), len(rows)
-    )
-    return work.checkpoint("views", partial(group_views, poses[:, 2], count, seed))
+
+    def grouped() -> Views:
+        suited = count or suited_view_count(len(rows), suited_class_size(source.images, source.symmetric, rows))
+        return group_views(poses[:, 2], min(suited, len(rows)), seed)
+
+    return work.checkpoint("views", grouped)
 
 
 def add_class_averages(

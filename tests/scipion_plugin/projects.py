@@ -43,6 +43,7 @@ def launch(run, succeeds=True):
 def wait_for(run):
     for _ in range(1200):
         if not run.isActive():
+            run.getProject()._updateProtocol(run)  # the status can arrive before the outputs
             return
         time.sleep(0.25)
         run.getProject()._updateProtocol(run)
