@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from skimage.measure import marching_cubes
 
-from symstat.results.scene import AXIS_COLOURS, CONTOURS, LESS, OTHER_AXES, Scene, Surface
+from symstat.results.scene import CONTOURS, LESS, Scene, Surface, axis_colour
 
 LARGEST_SURFACE = 90_000  # triangles; keeps the vertices' numbers within 16 bits
 AXIS_REACH = 1.25  # of the particle's radius
@@ -84,10 +84,6 @@ def scene_data(scene: Scene, most_triangles: int) -> dict[str, Any]:
 
 def _axis_name(fold: int) -> str:
     return f"{fold}-fold axis"
-
-
-def axis_colour(fold: int) -> str:
-    return AXIS_COLOURS.get(fold, OTHER_AXES)
 
 
 def scene_key(scene: Scene) -> dict[str, str]:

@@ -67,7 +67,7 @@ def _of_motion(motion: dict[str, Any], form: str) -> list[str]:
         kind = "move together" if found["low"] > 0 else "move apart" if found["high"] < 0 else ""
         lines.append(
             f"{f'Neighbours tend to {kind}' if kind else 'No correlation between neighbours was shown'}: "
-            f"{found['value']:+.2f} (95% interval {found['low']:+.2f} to {found['high']:+.2f})."
+            f"{found['value']:+.2f} {_interval(found)}."
         )
     return lines
 
@@ -86,8 +86,7 @@ def _of_states(own: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
         kind = "tend to agree" if coupling["low"] > 0 else "tend to differ" if coupling["high"] < 0 else ""
         lines.append(
             f"{f'Neighbours {kind}' if kind else 'No coupling between neighbours was shown'}: each nearest neighbour "
-            f"in a state adds {coupling['log_odds']:+.2f} to the log odds of that state (95% interval "
-            f"{coupling['low']:+.2f} to {coupling['high']:+.2f})."
+            f"in a state adds {coupling['log_odds']:+.2f} to the log odds of that state {_interval(coupling)}."
         )
     if concerted := own.get("concerted"):
         lines.append(
@@ -124,7 +123,7 @@ def linkage_words(summary: dict[str, Any]) -> list[str]:
         lines.append(
             f"{opening}: {units[0]} at site {first} adds {link['log_odds']:+.2f} to the log odds of {units[1]} at site "
             f"{second}, {link['distance_angstrom']:.0f} Å away "
-            f"(95% interval {link['low']:+.2f} to {link['high']:+.2f})."
+            f"{_interval(link)}."
         )
     if len(lines) < len(sites) * (len(sites) - 1) // 2:
         lines.append("A site on an axis belongs to no single subunit, so it is given no linkage.")
@@ -155,4 +154,8 @@ def result_sentences(summary: dict[str, Any]) -> list[str]:
 
 
 def _log_odds(found: dict[str, float]) -> str:
-    return f"{found['log_odds']:+.2f} in log odds (95% interval {found['low']:+.2f} to {found['high']:+.2f})"
+    return f"{found['log_odds']:+.2f} in log odds {_interval(found)}"
+
+
+def _interval(found: dict[str, float]) -> str:
+    return f"(95% interval {found['low']:+.2f} to {found['high']:+.2f})"

@@ -14,10 +14,10 @@ from matplotlib.tri import Triangulation
 from scipy import signal
 
 from symstat.errors import InputError
-from symstat.report.meshes import AXIS_REACH, LARGEST_SURFACE, axis_colour, scene_key, triangles
+from symstat.report.meshes import AXIS_REACH, LARGEST_SURFACE, scene_key, triangles
 from symstat.report.style import FONT_POINTS, place
 from symstat.results.folder import StoredResult
-from symstat.results.scene import CONTOURS, LESS, Scene, Surface, scenes_of
+from symstat.results.scene import CONTOURS, LESS, Scene, Surface, axis_colour, scenes_of
 
 _AXES = {"x": (0.0, 0.0), "y": (90.0, 0.0), "z": (-90.0, 90.0)}
 _PRINT_PIXELS = 192  # across a map; its outline then shows no corners on a printed page

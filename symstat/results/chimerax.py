@@ -8,7 +8,7 @@ import mrcfile
 import numpy as np
 
 from symstat.results.folder import StoredResult
-from symstat.results.scene import AXIS_COLOURS, LESS, OTHER_AXES, Scene, Surface, scene_of
+from symstat.results.scene import LESS, Scene, Surface, axis_colour, scene_of
 
 SCRIPT, SHAPES = "view.cxc", "view.bild"
 _OPENING = ("# Open this file in ChimeraX.", "set bgColor white")
@@ -88,7 +88,7 @@ def _shapes(scene: Scene, centres: np.ndarray) -> list[str]:
     for centre in centres:
         for direction, fold in scene.axes:
             start, end = (_point(centre + side * 1.25 * scene.radius_angstrom * direction) for side in (-1, 1))
-            lines += [_colour(AXIS_COLOURS.get(fold, OTHER_AXES)), f".cylinder {start} {end} 0.6"]
+            lines += [_colour(axis_colour(fold)), f".cylinder {start} {end} 0.6"]
     dots = [f".sphere {_point(centres[0] + scene.radius_angstrom * own)} 1" for own in scene.directions]
     return [*lines, _colour(LESS), *dots]
 

@@ -91,6 +91,10 @@ def scene_of(result: StoredResult) -> Scene:
     return Scene(panels, axes, radius, summary["pixel_size_angstrom"], np.zeros((0, 3)), step, towards)
 
 
+def axis_colour(fold: int) -> str:
+    return AXIS_COLOURS.get(fold, OTHER_AXES)
+
+
 def _towards(position: np.ndarray) -> np.ndarray:
     """From the position's side of the particle, but askew, so that it stands out against the rim."""
     azimuth = np.arctan2(position[1], position[0]) + 0.9
