@@ -100,21 +100,27 @@ def _site_mask(case: Path, radius_angstrom: float = 40.0) -> None:
 
 
 def peer(cases: Cases, chosen: Any) -> None:
-    case = made(cases, "trpv5_states", "--particles 5000", chosen.seed)[0]
-    seconds, (out, _) = processor_seconds(lambda: cases.run("subunits", case, "--sym C4"))
-    print(
-        f"subunits: {seconds:.1f} s, right {cases.score_complex('states', case, out / 'subunits.star'):.3f}", flush=True
-    )
+    """A large change that Class3D finds, and a subtle one. Class3D is given the true site."""
+    for model, count in (("spike_states", 2000), ("trpv5_states", 5000)):
+        _beside_class3d(cases, *made(cases, model, f"--particles {count}", chosen.seed))
+
+
+def _beside_class3d(cases: Cases, case: Path, symbol: str) -> None:
+    truth = np.load(case / "truth.npz")
+    diameter = 0.8 * len(truth["volume"]) * float(truth["pixel"])
+    seconds, (out, _) = processor_seconds(lambda: cases.run("subunits", case, f"--sym {symbol}"))
+    right = cases.score_complex("states", case, out / "subunits.star")
+    print(f"{case.name} | subunits: {seconds:.1f} s, right {right:.3f}", flush=True)
     _site_mask(case)
     shutil.rmtree(case / "relion", ignore_errors=True)
     (case / "relion").mkdir()
-    relion("relion_reconstruct --i particles.star --o symmetric.mrc --sym C4 --ctf", case)
-    theirs = relion("relion_particle_symmetry_expand --i particles.star --o expanded.star --sym C4", case)
+    relion(f"relion_reconstruct --i particles.star --o symmetric.mrc --sym {symbol} --ctf", case)
+    theirs = relion(f"relion_particle_symmetry_expand --i particles.star --o expanded.star --sym {symbol}", case)
     theirs += relion(
         "relion_refine --i expanded.star --ref symmetric.mrc --o relion/run --sym C1 --K 2 --skip_align --ctf "
-        "--ctf_corrected_ref --ini_high 10 --tau2_fudge 20 --particle_diameter 180 --zero_mask --flatten_solvent "
-        "--solvent_mask site_mask.mrc --dont_check_norm --j 1 --preread_images --dont_combine_weights_via_disc "
-        "--iter 25 --random_seed 1",
+        f"--ctf_corrected_ref --ini_high 10 --tau2_fudge 20 --particle_diameter {diameter:.0f} --zero_mask "
+        "--flatten_solvent --solvent_mask site_mask.mrc --dont_check_norm --j 1 --preread_images "
+        "--dont_combine_weights_via_disc --iter 25 --random_seed 1",
         case,
     )
     star = case / "relion" / "run_it025_data.star"

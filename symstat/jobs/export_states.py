@@ -16,7 +16,6 @@ from symstat.models.final.fit import Final
 from symstat.models.final.labels import Task, counted_particles, fit_census, label, labelling_prior, varying
 from symstat.models.final.linkage import Trait
 from symstat.models.fitting.model import Model
-from symstat.models.fitting.update import SAMPLED_SUBUNITS
 from symstat.models.priors.amounts import Amounts
 from symstat.models.priors.census import Census
 from symstat.options import SubunitsOptions
@@ -24,6 +23,7 @@ from symstat.results.describe_states import describe_states
 from symstat.results.folder import Result, Table, difference_name
 
 _COMPARED_PARTICLES = 1000  # of each conformation
+_SCALING_SUBUNITS = 6000  # give the maps' strength to about 2%
 
 
 def export_states(
@@ -49,7 +49,7 @@ def export_states(
     counted = ~np.isin(conformations, still)
     many = tasks(images.rows[counted], counted_particles(final.model))
     census = work.checkpoint("census", partial(fit_census, work, source, final, many))
-    few = tasks(images.rows[counted], SAMPLED_SUBUNITS // len(copies))
+    few = tasks(images.rows[counted], _SCALING_SUBUNITS // len(copies))
     prior = work.checkpoint("prior", partial(labelling_prior, work, source, final, census, few))
     task, everyone = partial(label, source, final, prior), tasks(images.rows, len(images.rows))
     probabilities = np.concatenate(work.map_with_checkpoints("labels", task, everyone, "Classifying subunits"))

@@ -137,6 +137,14 @@ def test_the_filter_keeps_what_is_local_and_drops_the_noise_elsewhere():
     assert filtered.degrees_of_freedom < 0.1 * signal.size
 
 
+def test_the_filter_of_a_site_gives_back_a_map_without_noise_in_its_place():
+    support = np.float32(GRID.distances_angstrom(3, np.array([60, -20, 35])) < 45)
+    signal = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=support.shape), 1.5, mode="wrap")
+    filtered = Agreement(np.stack([signal, signal]), support, GRID)
+    for volume in (filtered.mean(), *filtered.each()):
+        assert np.abs(volume - signal * support).max() < 0.02 * signal.std()
+
+
 def test_a_structure_between_the_mates_is_brought_into_step():
     rng, group = np.random.default_rng(0), PointGroup.parse("C5")
     truth = lumps(rng) / 70

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, ndimage
@@ -12,6 +12,7 @@ from symstat.imaging.reconstruction import shell_numbers
 
 DOMAIN_ANGSTROM = 6.0  # the blur of a map's local power
 _BANDS = 5
+_OUTSIDE = 0.05  # of a support's peak; resampling leaves ripples below this
 _ENVELOPE_FLOOR = 0.02  # of its mean, so that a place which was missed can still grow
 
 
@@ -22,12 +23,29 @@ def _bands(size: int) -> np.ndarray:
     return np.array([np.interp(shells, centres, own) * (shells < size // 2) for own in np.eye(len(centres))], "f4")
 
 
+def _split(maps: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
+    """Return the (2, bands, ...) parts of two maps within a box. Each axis is cut as soon as it is transformed."""
+    size, spectra = maps.shape[-1], fft.rfftn(maps.astype(np.float32), axes=(1, 2, 3))
+    parts = np.empty((2, _BANDS, *maps[0][box].shape), np.float32)
+    for number, band in enumerate(_bands(size)):
+        reach = np.flatnonzero(band[0, 0]).max() + 1
+        part = fft.ifft(spectra[..., :reach] * band[..., :reach], axis=1, overwrite_x=True)[:, box[0]]
+        part = fft.ifft(part, axis=2, overwrite_x=True)[:, :, box[1]]
+        parts[:, number] = fft.irfft(part, size, axis=3)[..., box[2]]
+    return parts
+
+
 class Agreement:
-    """The signal's power is taken as a spectrum times an envelope, which is 0 outside the (size,) * 3 `support`."""
+    """The signal's power is taken as a spectrum times an envelope, which is 0 outside the (size,) * 3 `support`.
+
+    All work is done in the box round the support, which halves the time of a site's filter.
+    """
 
     def __init__(self, pair: np.ndarray, support: np.ndarray, grid: Grid) -> None:
-        self._support, self._parts = support, self._split(pair)
-        first, second = self._parts.reshape(2, len(self._parts[0]), -1) / np.float32(pair.std() + 1e-30)
+        self._size, self._box = len(support), ndimage.find_objects(np.uint8(support >= _OUTSIDE * support.max()))[0]
+        self._support = support = support[self._box]
+        self._parts = _split(pair, self._box)
+        first, second = self._parts.reshape(2, _BANDS, -1) / np.float32(pair.std() + 1e-30)
         inside = (support / support.sum()).ravel()
         self._noise = (first - second) ** 2 @ inside / 2 + np.float32(1e-9)
         products, envelope = first * second, support.ravel()
@@ -39,29 +57,27 @@ class Agreement:
                 local = ndimage.gaussian_filter((worth @ products).reshape(support.shape), blur, truncate=3).ravel()
                 envelope = np.maximum(local / np.float32(worth @ self._signal), 0) * support.ravel()
                 envelope = envelope / (envelope @ inside + 1e-30) + np.float32(_ENVELOPE_FLOOR)
-        self.envelope = envelope.reshape(support.shape) * support
-
-    @staticmethod
-    def _split(maps: np.ndarray) -> np.ndarray:
-        spectra = fft.rfftn(maps.astype(np.float32), axes=(1, 2, 3))[:, None] * _bands(maps.shape[-1])
-        return fft.irfftn(spectra, maps.shape[1:], axes=(2, 3, 4), overwrite_x=True)
-
-    @cached_property
-    def _gains(self) -> np.ndarray:
-        ratios = np.multiply.outer(np.float32(2 * self._signal / self._noise), self.envelope)
-        return ratios / (1 + ratios) * self._support
+        ratios = np.multiply.outer(
+            np.float32(2 * self._signal / self._noise), envelope.reshape(support.shape) * support
+        )
+        self._gains = ratios / (1 + ratios) * support
 
     def mean(self) -> np.ndarray:
         """Return the filtered mean of the two estimates."""
-        return np.einsum("bzyx,bzyx->zyx", self._gains, self._parts[0] + self._parts[1]) / 2
+        return self._placed(np.einsum("bzyx,bzyx->zyx", self._gains, self._parts[0] + self._parts[1]) / 2)
 
     def each(self) -> np.ndarray:
         """Return both estimates, each filtered for its own noise, which is twice that of their mean."""
-        return np.einsum("bzyx,hbzyx->hzyx", self._gains / (2 - self._gains), self._parts)
+        gains = self._gains / (2 - self._gains)
+        return np.stack([self._placed(np.einsum("bzyx,bzyx->zyx", gains, parts)) for parts in self._parts])
+
+    def _placed(self, values: np.ndarray) -> np.ndarray:
+        volume = np.zeros((self._size,) * 3, np.float32)
+        volume[self._box] = values
+        return volume
 
     @property
     def degrees_of_freedom(self) -> float:
         """How many independent values the filter lets through."""
-        size = len(self._support)
-        twice = np.where(np.arange(size // 2 + 1) == 0, 1, 2)
-        return float(self._gains.sum(axis=(1, 2, 3)) @ (_bands(size) @ twice).sum(axis=(1, 2))) / size**3
+        twice = np.where(np.arange(self._size // 2 + 1) == 0, 1, 2)
+        return float(self._gains.sum(axis=(1, 2, 3)) @ (_bands(self._size) @ twice).sum(axis=(1, 2))) / self._size**3

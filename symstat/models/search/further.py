@@ -15,7 +15,7 @@ from symstat.models.fitting.supports import Support
 from symstat.models.priors.one_copy import OneCopy
 from symstat.models.priors.states import States
 from symstat.models.search.parts import PartImages
-from symstat.models.search.starts import Starts
+from symstat.models.search.starts import SIZES, Starts
 from symstat.models.search.symmetry import Tying
 from symstat.models.testing.held_out import HeldOutTest
 from symstat.models.testing.probes import SliceProbe
@@ -23,6 +23,7 @@ from symstat.options import MAX_STRUCTURES
 
 _LEAST_NATS = 1.0  # for each image; a fainter structure could not be told from a second one
 _LEAST_ADDED = 0.08  # of the gain; a second map also takes up errors of pose and contrast
+_KEPT_GAIN = 0.4
 _MOST_LIKENESS, _LEAST_SHARE = 0.8, 0.03
 
 
@@ -30,22 +31,28 @@ def with_structures(images: PartImages, best: Rated, count: int | None, starts: 
     """Return the model with `count` structures, or else with as many distinct ones as predict the second part
     better."""
     while len(best.model.maps) < (count or MAX_STRUCTURES) and (count or best.gain > _LEAST_NATS):
-        tried = _further_structures(images, commonest_first(best.model), starts)
+        base = best if count else _coarsest(images, best)
+        tried = _further_structures(images, commonest_first(base.model), starts)
         fitted = [
             images.choosing.rate(images.fitting.fit(start, ROUNDS, "Trying a further structure")) for start in tried
         ]
-        hopeful = [own for own in fitted if own.beats(best, 0) and _are_distinct(images, own.model)]
+        hopeful = [own for own in fitted if own.beats(base, 0) and _are_distinct(images, own.model)]
         if not (hopeful or count):
             break
-        more = max(
-            (images.converged(own.model, "Fitting a further structure") for own in hopeful or fitted),
-            key=lambda own: own.gain,
-        )
+        finer = (own.model.at_size(best.model.size) for own in hopeful or fitted)
+        more = max((images.converged(own, "Fitting a further structure") for own in finer), key=lambda own: own.gain)
         adds = more.beats(best) and more.gain - best.gain > min(_LEAST_ADDED * best.gain, _LEAST_NATS / 2)
         if not (count or (adds and _are_distinct(images, more.model))):
             break
         best = replace(more, model=commonest_first(more.model))
     return best
+
+
+def _coarsest(images: PartImages, best: Rated) -> Rated:
+    """Return the model at the least size that keeps much of its gain. Another structure shows there too, and a trial
+    costs a tenth as much."""
+    coarser = (images.choosing.rate(best.model.at_size(size)) for size in SIZES if size < best.model.size)
+    return next((own for own in coarser if own.gain > max(_KEPT_GAIN * best.gain, _LEAST_NATS)), best)
 
 
 def _are_distinct(images: PartImages, model: Model) -> bool:
@@ -70,10 +77,11 @@ def _varied(volume: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def _further_structures(images: PartImages, model: Model, starts: Starts) -> Iterator[Model]:
     """The new one is a component or a blob of the particles that seemed symmetric, or is a variant of the commonest."""
     copies, rng = len(model.copies), starts.rng
-    fractions = model.prior.mean * copies * min(0.9 / (model.prior.mean.sum() * copies), 1)
+    described = model.prior.mean.sum() * copies
+    fractions = model.prior.mean * copies * min(0.9 / described, 1)
     model = model.with_maps(model.maps, OneCopy(fractions, copies, partial=True))
     change = _varied(model.maps[0], rng) / 2
-    if model.prior.posterior(images.choosing.evidence(model)).means.sum(axis=1).mean() < 1 - _LEAST_SHARE:
+    if described < 1 - _LEAST_SHARE:
         start = Component.from_noise(model, model.support.at_size(model.size), 2 * ROUNDS, rng, unexplained=True)
         apart = OneCopy(np.append(fractions, (1 - fractions.sum()) / 2), copies, partial=True)
         yield model.with_maps(np.concatenate([model.maps, images.fitting.component(start)[None]]), apart)

@@ -20,6 +20,7 @@ from symstat.models.search.starts import SIZES, Starts
 from symstat.models.search.symmetry import Tying, most_symmetric
 
 SURE = 0.98  # mean probability of the best mate, from which finer maps have nothing to add
+_STRONG_NATS = 2.0  # for each image; a fainter map may seem to be missing from particles that have it
 _BRIEF_SUBUNITS = 30000
 _FAINT_NATS, _LEAST_GROWTH = 0.2, 1.2  # the nicotinic receptor starts so faint, and grows by this for several rounds
 
@@ -70,6 +71,8 @@ class Improver:
                 self._centred(best.model, kind, wide=True).at_size(finest), "Fitting the site"
             )
         best = self._grown(self._in_step(best))
+        if best.gain > _STRONG_NATS and not self.is_sure(best):  # no finer map makes a symmetric particle's mate sure
+            best = self._with_symmetric_particles(best)
         for size in [*(size for size in SIZES if size < finest - 8), finest]:
             if size > best.model.size and not self.is_sure(best):
                 best = self.fitted(best.model.at_size(size))
@@ -100,6 +103,8 @@ class Improver:
         return best if best.beats(stepped, 1) else stepped
 
     def _with_symmetric_particles(self, best: Rated) -> Rated:
+        if isinstance(best.model.prior, OneCopy) and best.model.prior.partial:
+            return best
         some = OneCopy(np.array([0.9]), len(best.model.copies), partial=True)
         # A map that is too strong gains from symmetric particles as well, but no more than from being weaker.
         rate, weaker = self._images.choosing.rate, best.model.maps * np.sqrt(some.fractions[0])
