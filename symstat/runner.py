@@ -18,6 +18,7 @@ from symstat.execution.executor import Executor, allowed_threads
 from symstat.execution.memory import fit_to_budget
 from symstat.execution.workspace import Workspace
 from symstat.io import ImageStacks, Particles, read_particles, require_images, symbol_for_source
+from symstat.io.files import require_file
 from symstat.io.locations import ImageLocations
 from symstat.io.refinement import recorded_symmetry
 from symstat.io.stacks import first_group_sampling
@@ -50,6 +51,7 @@ def with_symmetry(options: Options, particles_path: Path | str) -> Options:
     """An explicit symmetry wins over the one in the refinement's own files."""
     if options.sym or isinstance(options, AlignOptions):
         return options
+    require_file(particles_path)
     recorded = recorded_symmetry(Path(particles_path))
     if recorded is None and isinstance(options, ExploreOptions):
         return options

@@ -14,11 +14,15 @@ from symstat.errors import InputError
 PathLike = Union[str, "os.PathLike[str]"]
 
 
-@contextmanager
-def open_input(path: PathLike) -> Iterator[BinaryIO]:
+def require_file(path: PathLike) -> None:
     if not os.path.isfile(path):
         cause = "is not a regular file" if os.path.exists(path) else "does not exist"
         raise InputError(f"{path} {cause}. Check the path.")
+
+
+@contextmanager
+def open_input(path: PathLike) -> Iterator[BinaryIO]:
+    require_file(path)
     try:
         with open(path, "rb") as file:
             yield file

@@ -25,9 +25,9 @@ def search_methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[
     if not tried:
         return ["No place was left at which to fit a model."]
     sentences = [
-        f"{counted(len(models), 'model')} of {listed(tried)} {'was' if len(models) == 1 else 'were'} fitted to "
-        f"{counted(summary['searched_particles'], 'residual image')} by expectation-maximisation over the symmetry "
-        f"copies, and compared on {summary['choosing_particles']:,} others."
+        f"By expectation-maximisation over the symmetry copies, {counted(len(models), 'model')} of {listed(tried)} "
+        f"{'was' if len(models) == 1 else 'were'} fitted to "
+        f"{counted(summary['searched_particles'], 'residual image')}, and rated on {summary['choosing_particles']:,} others."
     ]
     winner = next((own for own in models if own["tested"]), None)
     if winner is None:

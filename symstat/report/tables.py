@@ -83,6 +83,7 @@ _REFINED_FILES = {
     "sharpened.mrc": "The map to look at and to deposit: weighted by its FSC, and sharpened",
     "map.mrc": "The mean of the half maps, unfiltered",
     "half1.mrc": "The unfiltered map of half set 1, independent of the other. relion_postprocess takes the two.",
+    "half2.mrc": "The same of half set 2",
     "mask.mrc": "The mask of the FSC",
     "fsc.xml": "The corrected FSC, for the EMDB",
     "local_resolution.mrc": "The resolution at each place within the mask, in Å",

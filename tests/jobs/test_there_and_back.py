@@ -186,6 +186,8 @@ def test_symmetry_and_phase_flipping_come_from_the_refinement(tmp_path, capsys):
     case = known.make(tmp_path, "D3", 200, occupancy=0)
     star = case.star.rename(tmp_path / "run_data.star")
     assert main(["stats", str(star)]) == 2 and "--sym is required" in capsys.readouterr().err
+    assert main(["refine", str(star.with_name("mistyped")), "--out", str(star.with_name("refined"))]) == 2
+    assert "mistyped does not exist" in capsys.readouterr().err
     for number, symbol in ((9, "C2"), (10, "D3")):
         (tmp_path / f"run_it{number:03d}_sampling.star").write_text(
             f"data_sampling_general\n_rlnSymmetryGroup  {symbol}\n"

@@ -132,9 +132,9 @@ def _methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[str]:
 
 def _results(summary: dict[str, Any]) -> list[str]:
     shares = [percent(own["share"]) for own in summary["structures"]]
+    found = "The structure" if len(shares) == 1 else f"The {len(shares)} structures"
     return [
-        f"{counted(len(shares), 'structure')} of {summary['true_symmetry']} symmetry accounted for {listed(shares)} of "
-        "the particles.",
+        f"{found} of {summary['true_symmetry']} symmetry accounted for {listed(shares)} of the particles.",
         mates_given(summary),
     ]
 
