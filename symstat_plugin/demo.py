@@ -29,6 +29,14 @@ def private_settings(home: Path) -> dict[str, str]:
     }
 
 
+def write_hosts(home: Path) -> None:
+    """Scipion runs nothing without a file of hosts. One that is there stays."""
+    hosts = Path(private_settings(home)["SCIPION_HOSTS"])
+    hosts.parent.mkdir(parents=True, exist_ok=True)
+    if not hosts.exists():
+        hosts.write_text(_HOSTS)
+
+
 def project_from_template(name: str, template_file: Path, **fields: str) -> Any:
     """A new project with the template's runs saved but not started."""
     from pyworkflow.project import Manager
@@ -69,9 +77,7 @@ def main() -> None:
     settings = private_settings(home)
     if any(os.environ.get(name) != value for name, value in settings.items()):
         try:
-            (home / "config").mkdir(parents=True, exist_ok=True)
-            if not Path(settings["SCIPION_HOSTS"]).exists():
-                Path(settings["SCIPION_HOSTS"]).write_text(_HOSTS)
+            write_hosts(home)
         except OSError as error:
             parser.error(f"cannot write in {home}: {error.strerror}. Name another folder with --home.")
         # Scipion read its settings when this package was imported, so start again with the new ones.

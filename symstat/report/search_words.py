@@ -27,7 +27,8 @@ def search_methods(summary: dict[str, Any], parameters: dict[str, Any]) -> list[
     sentences = [
         f"By expectation-maximisation over the symmetry copies, {counted(len(models), 'model')} of {listed(tried)} "
         f"{'was' if len(models) == 1 else 'were'} fitted to "
-        f"{counted(summary['searched_particles'], 'residual image')}, and rated on {summary['choosing_particles']:,} others."
+        f"{counted(summary['searched_particles'], 'residual image')}, and rated on "
+        f"{summary['choosing_particles']:,} others."
     ]
     winner = next((own for own in models if own["tested"]), None)
     if winner is None:
