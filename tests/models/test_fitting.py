@@ -185,3 +185,15 @@ def test_the_sum_of_copies_is_that_of_spline_rotations():
     volume, weights = ndimage.gaussian_filter(volume, 0.7), np.array([1, -0.5, 2])
     expected = sum(weight * rotated_map(volume, operator) for weight, operator in zip(weights, operators))
     assert np.linalg.norm(sum_of_copies(volume, operators, weights) - expected) < 0.03 * np.linalg.norm(expected)
+
+
+def test_a_poor_map_is_fitted_until_it_settles():
+    rng, group = np.random.default_rng(3), PointGroup.parse("C5")
+    source = source_with(BLOB / 120, one_mate(2400, group, rng), group, rng)
+    fitted, unseen = (Binned(Serial(), source, rows) for rows in np.split(np.arange(2400), 2))
+    blended = 0.52 * BLOB + 0.48 * rotated_map(BLOB, group.matrices[1])
+    start = replace(one_copy_model(blended[None] / 240, group, (1.0,)), support=ball(GRID, SITE, 130))
+    brief, settled, long = (
+        unseen.rate(own).gain for own in (fitted.fit(start, 2), fitted.settled(start, ""), fitted.fit(start, 20))
+    )
+    assert brief < 0.9 * long < 0.95 * settled

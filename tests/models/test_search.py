@@ -16,6 +16,7 @@ from symstat.models.search.kinds import FEATURE, KINDS, STATES, STRUCTURE
 from symstat.models.search.parts import PartImages, Parts
 from symstat.models.search.request import Request
 from symstat.models.testing.held_out import HeldOutTest
+from symstat.models.testing.judgement import NEIGHBOURS
 
 GROUP, COUNT = PointGroup.parse("C5"), 1600
 SITE = np.array([80.0, 20.0, 40.0])
@@ -60,6 +61,17 @@ def test_a_referral_is_the_best_row_with_its_own_test(own, truth):
     assert outcome.winner is None or outcome.winner.entry.kind == own.name
     if outcome.referral:
         assert outcome.referral.p_value < 0.01 and outcome.referral.p_value != outcome.judgement.p_value
+
+
+@pytest.mark.parametrize(("cause", "job"), [("", "subunits"), (NEIGHBOURS, None)])
+def test_a_row_that_leads_by_the_neighbours_overrules_no_finding(monkeypatch, cause, job):
+    images, screened = images_of("states"), searching._Search._screened
+    search = searching._Search(Serial(), images, Request([FEATURE]))
+    assert search.outcome().referral.job == "subunits"
+    search._source = replace(images.source, surroundings=replace(images.source.surroundings, crowded=True))
+    monkeypatch.setattr(searching._Search, "_screened", lambda *given: replace(screened(*given), cause=cause))
+    referral = search._referral(search._chosen(), found=True)
+    assert (referral and referral.job) == job
 
 
 def test_the_third_part_is_read_only_to_test_the_winner_once(monkeypatch):

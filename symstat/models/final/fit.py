@@ -42,7 +42,9 @@ def fit_final(run: Scheduler, searched: PartImages, halves: list[np.ndarray], be
     model, exclusive = best.model, best.model.prior.exclusive
     sure = exclusive and best.certainty >= SURE
     images = searched.both.balanced(run, searched.source, halves, _SURE_PARTICLES if sure else _wanted(searched, best))
-    if not sure or not np.isclose(model.prior.mean.sum() * len(model.copies), 1):
+    if exclusive and not sure:  # a small second part stops the search early, as with a ball in apoferritin's cavity
+        model = images.settled(model, "Fitting all particles")
+    elif not sure or not np.isclose(model.prior.mean.sum() * len(model.copies), 1):
         model = images.fit(model, ROUNDS - 1, "Fitting all particles")
     if may_be_out_of_step(model, best.certainty):
         model = synchronised(model, images.chunks(model.band))

@@ -22,7 +22,8 @@ from symstat.models.priors.interface import left_out
 from symstat.models.scheduling import Scheduler, Unrecorded
 from symstat.symmetry.representations import multiplication_table
 
-ROUNDS = 3  # of expectation-maximisation, from a fair start
+ROUNDS, MOST_ROUNDS = 3, 20  # of expectation-maximisation, from a fair start and from a poor one
+_SETTLED = 0.015  # the growth of a gain in one round
 CLEAR_Z = 3.0  # by which a model with more freedom has to predict better
 
 
@@ -92,6 +93,17 @@ class Binned:
         sets = self._two_sets(model.band)
         for _ in self._run.progress(range(rounds), label):
             model = update.updated(model, list(self._run.map(partial(update.gather, model), sets)))
+        return model
+
+    def settled(self, model: Model, label: str) -> Model:
+        """Fit an exclusive prior's model for as long as it grows on these images, each without its own part."""
+        sets, gain = self._two_sets(model.band), -np.inf
+        for _ in self._run.progress(range(MOST_ROUNDS), label):
+            sums = list(self._run.map(partial(update.gather, model), sets))
+            before, gain = gain, float(model.prior.posterior(joined(own.sample for own in sums)).logs.mean())
+            model = update.updated(model, sums)
+            if gain - before < _SETTLED * abs(gain):
+                break
         return model
 
     def component(self, start: Component) -> np.ndarray:

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from symstat.models.evidence.residuals import Residuals
-from symstat.models.fitting.images import Binned, Rated
+from symstat.models.fitting.images import MOST_ROUNDS, Binned, Rated
 from symstat.models.fitting.model import Model
 from symstat.models.scheduling import Scheduler
 
 # The shares to fit and to choose on. The subtlest receptors need 6,000 particles to be found. Among neighbours, the
 # test needs more: a protein planted among those of the experimental apoferritin takes 1,000.
 _SHARES, _CROWDED_SHARES = (0.62, 0.13), (0.48, 0.1)
-_SETTLED, _MOST_ROUNDS = 0.003, 20  # the growth of a gain in one round
+_SETTLED = 0.003  # the growth of a gain in one round
 _MOST_FITTED, _MOST_RATED = 8000, 2500  # held in memory; a map from more tells the mates little better
 
 
@@ -67,7 +67,7 @@ class PartImages:
         """Fit a model for as long as the second part says that it grows. A map that blends neighbouring copies takes
         several rounds to shed them, and until then the spike's two states would pass for a motion."""
         best = self.choosing.rate(self.fitting.fit(model, 2, label))
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_ROUNDS):
             before, best = best, self.choosing.rate(self.fitting.fit(best.model, 1, label))
             if best.gain <= max((1 + _SETTLED) * before.gain, 0):
                 break

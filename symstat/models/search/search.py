@@ -281,6 +281,8 @@ class _Search:
             return None
         if best.kind in own and (len(own) < len(self._request.rivals) or not found):
             return None
+        if found and self._source.surroundings.crowded and self._screened(best).cause == NEIGHBOURS:
+            return None  # it leads by what it has learnt of them, as with a feature at the rim of apoferritin
         factor = None
         if winner is not None:
             theirs, ours = best.beside(winner)
