@@ -9,9 +9,15 @@ import pytest
 from scenes import GRID, lumps, one_mate, source_with
 
 from symstat import PointGroup
+from symstat.imaging.spectra import InMemory
 from symstat.jobs.explore import route
+from symstat.models.evidence.copies import Copies
+from symstat.models.fitting.model import Model
+from symstat.models.fitting.supports import ball
+from symstat.models.priors.motion import Motion
 from symstat.models.scheduling import Serial
 from symstat.models.search import search as searching
+from symstat.models.search.form import FormSearch
 from symstat.models.search.kinds import FEATURE, KINDS, STATES, STRUCTURE
 from symstat.models.search.parts import PartImages, Parts
 from symstat.models.search.request import Request
@@ -116,3 +122,20 @@ def test_the_recipe_for_a_new_prior_works():
     assert max(alone.entries, key=lambda entry: entry.gain_nats).kind == "pair"
     assert among_all.found and "pair" in {entry.kind for entry in among_all.entries}
     assert np.linalg.norm(GROUP.matrices @ SITE - alone.finding.position_angstrom, axis=1).min() < 12
+
+
+@pytest.mark.parametrize("modes", [1, 2])
+def test_a_second_mode_is_more_than_what_further_fitting_gives_the_path(modes):
+    rng, rows = np.random.default_rng(modes), np.arange(COUNT)
+    slopes = [np.float32(np.gradient(BLOB, axis=axis)) for axis in range(2)]
+    source = source_with(slopes[0] / 2, rng.normal(size=(COUNT, 5)), GROUP, rng)
+    if modes == 2:
+        first = source.read(rows)
+        second = source_with(slopes[1] / 2, rng.normal(size=(COUNT, 5)), GROUP, rng).read(rows)
+        both = first._replace(residuals=(first.residuals + second.residuals) / np.float32(np.sqrt(2)))
+        source = replace(source, images=InMemory(both))
+    images, copies = PartImages(Serial(), source, Parts.of(np.split(rows, 2))), Copies.free(GROUP, SITE)
+    prior = Motion(np.full(2, 8.0), copies.neighbours)
+    too_faint = images.choosing.rate(Model.of(slopes[0][None] / 4, prior, copies, ball(GRID, SITE, 70), GRID))
+    found = FormSearch(Serial(), images, too_faint, 0)._one_more_mode(too_faint)[0]
+    assert found.model.prior.modes == modes

@@ -84,8 +84,7 @@ class FormSearch:
         nats, compared = self._nats(best, motion, bond)
         if nats > _DECISIVE_NATS:
             return Form(STATES_FORM, self._choosing.rate(best.model), nats, compared, added)
-        second = self._choosing.rate(self._with_mode(motion.model))
-        motion, added = (second, None) if _adds_to(second, motion) else (motion, second.gain - motion.gain)
+        motion, added = self._one_more_mode(motion)
         moves = nats < -_DECISIVE_NATS and not (more and more.beats(motion))
         return Form(MOTION_FORM if moves else UNDECIDED, motion, nats, compared, added)
 
@@ -131,6 +130,17 @@ class FormSearch:
             model, maps=np.concatenate([model.maps, other]), prior=prior, leverage=np.append(model.leverage, 0)
         )
         return self._fitting.fit(wider, 1, "Trying a further map")
+
+    def _one_more_mode(self, motion: Rated) -> tuple[Rated, float | None]:
+        """Return the motion with a second mode if that adds, or else as it is and with what the mode would add.
+
+        Fitting the mode improves the path as well, so the mode must also add to that better path.
+        """
+        second = self._choosing.rate(both := self._with_mode(motion.model))
+        assert isinstance(both.prior, Motion)
+        path = replace(both, maps=both.maps[:-1], prior=replace(both.prior, modes=1), leverage=both.leverage[:-1])
+        rival = max(motion, self._choosing.rate(path), key=lambda rated: rated.gain)
+        return (second, None) if _adds_to(second, rival) else (motion, second.gain - rival.gain)
 
     def _one_more_state(self, best: Rated, bond: float, wanted: bool) -> tuple[Rated | None, float]:
         """Place the states freely among the model's maps and one more. Fit them if they gain or are `wanted`, and also
