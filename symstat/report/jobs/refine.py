@@ -32,13 +32,14 @@ def _main_map(entry: dict[str, Any], named: bool) -> list[str]:
     first = f"{subject} reaches {entry['resolution_angstrom']:.1f} Å (gold-standard FSC of 0.143), from {origin}."
     if entry["reaches_nyquist"]:
         first += " That is the limit of its pixels; finer ones would give more."
-    low, _, high = entry["local_resolution_angstrom"]
+    low, _, high = (f"{own:.1f}" for own in entry["local_resolution_angstrom"])
+    local = f"is {low} Å throughout" if low == high else f"runs from {low} to {high} Å"
     b_factor = entry["b_factor_angstrom2"]
     sharpening = "has too little fine detail for a B-factor" if b_factor is None else f"has a B-factor of {b_factor} Å²"
     return [
         first,
         *([_asymmetric_part(entry)] if entry["relaxed_from"] else []),
-        f"The local resolution runs from {low:.1f} to {high:.1f} Å, and sharpened.mrc {sharpening}.",
+        f"The local resolution {local}, and sharpened.mrc {sharpening}.",
         f"In {counted(entry['rounds'], 'round')}, the poses moved by {entry['median_turn_degrees']:.1f}° and "
         f"{entry['median_shift_angstrom']:.1f} Å in the median"
         + (f", and {percent(entry['changed_mates'])} of the mates changed." if entry["relaxed_from"] else "."),
