@@ -26,6 +26,7 @@ from symstat.models.testing.probes import BlobProbe, probe_of
 
 _DECISIVE_NATS = 0.2  # for each image; a row that gains this and passes the tests makes further starts needless
 _CLEAR_P, _FAIR_P = 0.02, 0.2  # on the second part, for a row to be preferred, and to be tested at all
+_REFUTED_Z = -2.0  # the best of a scan's noise predicts the second part worse than a symmetric particle does
 _MOST_SCREENED = 3
 _OUTGROWN = 1.2
 _KEPT_WITHOUT_STRAIN = 0.5  # of the evidence; the capsid that is strained by 1% keeps far less
@@ -234,6 +235,7 @@ class _Search:
                 return ranked[-1]
         faint = [row for row in self._own_rows if row.kind is FEATURE and (row.blob or row.rated.z_score > 1)]
         ranked += [row for row in faint if row not in ranked]
+        ranked = [row for row in ranked if row.rated.z_score > _REFUTED_Z]
         fair = [row for row in ranked if self._screened(row).decoy_p_value < _FAIR_P]
         return next((row for row in fair if self._screened(row).p_value < _FAIR_P), fair[0] if fair else None)
 
